@@ -1,0 +1,1 @@
+"""The age and mass loss of a globular cluster's stellar stream."""

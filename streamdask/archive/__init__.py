@@ -1,0 +1,1 @@
+"""ADQL, and downloads from TAP services."""

@@ -1,0 +1,1 @@
+"""The stream file: its typed sections, and reading and writing it."""

@@ -1,0 +1,109 @@
+"""The sections that say how stars leave the cluster (the paper's Table 1)."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from streamdask.config.base import Matrix, NonNegative, Positive, Rotation, Section, Vector
+
+ModelForm = Literal["pulsed", "gumbel", "constant_gaussian", "constant_lognormal"]
+
+
+class Pulse(Section):
+    """The double exponential of the radial phase (paper §3.1)."""
+
+    amplitude: NonNegative = Field(description="A")
+    baseline: Positive = Field(description="C")
+    decay_rad: Positive = Field(description="τ1, after the peak")
+    rise_rad: Positive = Field(description="τ2, before the peak")
+
+
+class StrippingAngle(Section):
+    mean_mrad: Vector
+    covariance_mrad2: Matrix
+
+    @model_validator(mode="after")
+    def _is_a_covariance(self) -> Self:
+        covariance = np.array(self.covariance_mrad2)
+        if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance).min() <= 0:
+            raise ValueError("the covariance must be symmetric and positive definite")
+        return self
+
+
+class Perpendicular(Section):
+    """ΔΩ̄2 and ΔΩ̄3."""
+
+    mean_mrad_gyr: tuple[float, float]
+    spread_mrad_gyr: tuple[Positive, Positive]
+
+
+class ConstantGaussian(Section):
+    mean_mrad_myr: Positive
+    spread_mrad_myr: Positive
+
+
+class ConstantLognormal(Section):
+    shift_mrad_myr: float
+    scale_mrad_myr: Positive
+    shape: Positive
+
+
+class Gumbel(Section):
+    """Left-skewed forms for the normalised ΔΩ̄1 and for Δᾱ1 (App. D)."""
+
+    frequency_location: float
+    frequency_scale: Positive
+    angle_location_mrad: float
+    angle_scale_mrad: Positive
+
+
+class MassHistory(Section):
+    """The cluster's mass against look-back time, joined by straight lines. Table 1 then holds for today's mass."""
+
+    lookback_myr: tuple[NonNegative, ...]
+    mass_msun: tuple[Positive, ...]
+    relative_rate: tuple[Positive, ...] | None = Field(
+        None, description="stars stripped per unit time, in any unit; by default it follows the slope of the mass"
+    )
+    frequency_exponent: NonNegative = Field(
+        default=1 / 3, description="frequencies and angles scale as mass to this power"
+    )
+
+    @model_validator(mode="after")
+    def _is_a_history(self) -> Self:
+        lengths = {
+            len(values) for values in (self.lookback_myr, self.mass_msun, self.relative_rate) if values is not None
+        }
+        if len(lengths) != 1 or len(self.lookback_myr) < 2:
+            raise ValueError("give lists of one length, with two entries or more")
+        if self.lookback_myr[0] != 0 or np.any(np.diff(self.lookback_myr) <= 0):
+            raise ValueError("lookback_myr must start at 0 and grow")
+        if np.any(np.diff(self.mass_msun) <= 0):
+            raise ValueError("mass_msun must grow with look-back time")
+        return self
+
+
+class Model(Section):
+    origin: Literal["calibrated", "predicted"]
+    source: str = Field(default="", description="where the parameters come from")
+    form: ModelForm = "pulsed"
+    stars_per_myr_per_arm: Positive = Field(description="N_T, the mean rate over the stream's life")
+    delay_myr: float = Field(description="from a pericentre to the peak that follows it")
+    axes: Rotation | None = Field(default=None, description="R; by default the eigenvectors of the Hessian")
+    rate: Pulse
+    frequency_mean_mrad_myr: Pulse
+    frequency_spread_mrad_myr: Pulse
+    stripping_angle: StrippingAngle
+    perpendicular: Perpendicular
+    constant_gaussian: ConstantGaussian | None = None
+    constant_lognormal: ConstantLognormal | None = None
+    gumbel: Gumbel | None = None
+    mass_history: MassHistory | None = None
+    errors: dict[str, float] = Field(default={}, description="1σ errors of a calibration, by parameter; for the record")
+
+    @model_validator(mode="after")
+    def _has_its_form(self) -> Self:
+        if self.form != "pulsed" and getattr(self, self.form) is None:
+            raise ValueError(f"the form '{self.form}' needs a section [model.{self.form}]")
+        return self

@@ -1,0 +1,77 @@
+"""The whole stream file."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from streamdask.config.base import Interval, NonNegative, Positive, Section
+from streamdask.config.galaxy import Cluster, Potential, Sun
+from streamdask.config.model import Model
+from streamdask.config.observation import Population, Survey
+from streamdask.config.selection import ColourMagnitude, Control, Neighbours, Preselection, Query, Track, Window
+
+FORMAT_VERSION = 1
+MAX_AGE_MYR = 20_000.0
+MAX_GRID_CELLS = 5_000_000
+
+
+class GridAxes(Section):
+    max_age_myr: float = Field(default=12_000, gt=0, le=MAX_AGE_MYR)
+    age_step_myr: float = Field(default=5, ge=0.5, le=100)
+    bins: int = Field(default=150, ge=2, description="over the whole window")
+
+    @model_validator(mode="after")
+    def _is_of_a_sane_size(self) -> Self:
+        steps = self.max_age_myr / self.age_step_myr
+        if abs(steps - round(steps)) > 1e-6 or steps < 2:
+            raise ValueError("max_age_myr must be a whole number of age steps, two or more")
+        if steps * self.bins > MAX_GRID_CELLS:
+            raise ValueError(f"ages times bins is above the limit of {MAX_GRID_CELLS:,}; take fewer of either")
+        return self
+
+
+class Prior(Section):
+    """For the joint posterior. The paper's method always takes a flat prior over the grid's ages."""
+
+    age: Literal["uniform", "log_uniform"] = "uniform"
+    age_myr: Interval | None = Field(default=None, description="by default the grid's range")
+    rate: Literal["uniform", "log_uniform"] = "log_uniform"
+    stars_per_myr_per_arm: Interval = (0.01, 1000.0)
+    foreground_share: NonNegative = Field(
+        default=0.1, le=0.5, description="the mean of its Beta(1, b) prior; 0 for none"
+    )
+
+    @model_validator(mode="after")
+    def _has_positive_rates(self) -> Self:
+        if self.stars_per_myr_per_arm[0] <= 0:
+            raise ValueError("stars_per_myr_per_arm must be above zero")
+        return self
+
+
+class Trust(Section):
+    """Past these limits a result is marked as unreliable."""
+
+    max_map_error_deg: Positive = Field(default=0.2, description="the inverse map's median error on the sky")
+    max_track_miss_deg: Positive = Field(default=1.5, description="the stars' median distance from the model's ridge")
+
+
+class Config(Section):
+    format_version: Literal[1] = 1
+    name: str
+    cluster: Cluster
+    sun: Sun = Sun()
+    potential: Potential
+    model: Model
+    population: Population
+    survey: Survey = Survey()
+    query: Query = Query()
+    track: Track = Track()
+    window: Window
+    preselection: Preselection = Preselection()
+    colour_magnitude: ColourMagnitude = ColourMagnitude()
+    neighbours: Neighbours = Neighbours()
+    control: Control = Control()
+    grid: GridAxes = GridAxes()
+    prior: Prior = Prior()
+    trust: Trust = Trust()
+    published: dict[str, float] = Field(default={}, description="values from the literature, which `validate` prints")
