@@ -45,7 +45,7 @@ def validate_config(values: Mapping[str, Any], overrides: Overrides = None) -> C
     version = values.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StreamdaskError(
-            f"The stream file has format version {version}; this release reads up to {FORMAT_VERSION}. Upgrade streamdask."
+            f"The stream file has format version {version}, newer than {FORMAT_VERSION}. Upgrade streamdask."
         )
     for key, value in parse_overrides(overrides).items():
         _assign(values, key, value)
