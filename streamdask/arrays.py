@@ -1,25 +1,19 @@
-"""Types for the plain arrays inside the package, and the decorator of its compiled kernels."""
+"""Types for the plain arrays inside the package, and tables of them."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Columns = dict[str, Array]
 
-F = TypeVar("F", bound=Callable[..., Any])
+
+def take(columns: Columns, rows: Array) -> Columns:
+    """The rows that a mask or a list of indices picks, from every column."""
+    indices = np.flatnonzero(rows) if rows.dtype == bool else rows
+    return {name: values[indices] for name, values in columns.items()}
 
 
-def kernel(function: F) -> F:
-    """Compile serially and without the GIL, since Dask supplies the parallelism.
-
-    There is no fast-math: reordered sums would make a star's value depend on its place in a chunk.
-    """
-    return cast(F, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
-
-
-def inlined(function: F) -> F:
-    """A small piece of a kernel. Keep it in its kernel's file, because numba's cache watches that file alone."""
-    return cast(F, numba.njit(nogil=True, inline="always", error_model="numpy")(function))
+def concatenate(tables: list[Columns]) -> Columns:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

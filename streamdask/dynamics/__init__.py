@@ -1,0 +1,1 @@
+"""Orbits, frames, and the maps between phase space and angle-action coordinates. Functions of arrays."""

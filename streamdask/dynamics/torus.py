@@ -1,0 +1,205 @@
+"""The inverse map: from angles and actions near the cluster's to phase space, by look-up.
+
+In a frame turned by θ_φ, position and velocity are periodic in (θ_r, θ_z) and cubic in the action offsets. They are
+tabulated against two warped angles in which they are smooth: an eccentric anomaly η(θ_r), and ψ = θ_z + lead(θ_r), which
+passes multiples of π about when the orbit crosses the disc. Symmetry leaves only 0 ≤ ψ ≤ π/2 to store.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamdask.arrays import Array
+from streamdask.dynamics.actions import Torus, monomials
+from streamdask.dynamics.frames import Observer
+from streamdask.errors import StreamdaskError
+from streamdask.kernels import kernel
+from streamdask.units import TWO_PI, in_unit
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+TERMS = 20
+REACH = 1.5  # in units of the fitted box
+# What each of (x, y, z, vx, vy, vz) is multiplied by under ψ → ψ + π, and under (η, ψ) → (−η, π − ψ).
+HALF_TURN = np.array([1.0, 1.0, -1.0, 1.0, 1.0, -1.0])
+MIRROR = np.array([1.0, -1.0, 1.0, -1.0, 1.0, -1.0])
+
+_TABLE_COLUMNS = 256
+_ROW_REFINEMENT = 2
+
+
+@dataclass(frozen=True)
+class MapError:
+    """The map's misses on orbits outside its fit: (median, 99th percentile) of each quantity."""
+
+    sky_deg: Array
+    distance_kpc: Array
+    proper_motion_mas_yr: Array
+    radial_velocity_km_s: Array
+
+
+@dataclass(frozen=True)
+class TorusMap:
+    """Maps angles (rad) and actions (kpc²/Myr), both ordered (r, φ, z), to phase space."""
+
+    centre: Torus
+    axes: Array
+    half_widths: Array  # of the fitted box in ΔJ̄
+    observer: Observer
+    warp: Array  # (η, lead) at even steps of θ_r from 0 to 2π
+    harmonics: Array  # complex, (row in ψ, harmonic of η, term, coordinate)
+    frequency_terms: Array
+    error: MapError  # for stars as the model draws them
+    tail_error: MapError  # for stars at 6σ
+
+    def to_sky(self, angles: Any, actions: Any) -> SkyCoord:
+        """Angles and actions, each of shape (n, 3), to a six-dimensional ICRS `SkyCoord`."""
+        import astropy.units as u
+        from astropy.coordinates import SkyCoord
+
+        ra, dec, distance, pmra, pmdec, velocity = self.observer.to_sky(self.to_galactocentric(angles, actions))
+        return SkyCoord(
+            ra=ra * u.deg,
+            dec=dec * u.deg,
+            distance=distance * u.kpc,
+            pm_ra_cosdec=pmra * u.mas / u.yr,
+            pm_dec=pmdec * u.mas / u.yr,
+            radial_velocity=velocity * u.km / u.s,
+        )
+
+    def to_galactocentric(self, angles: Any, actions: Any) -> Array:
+        """Angles and actions to rows of (x, y, z, vx, vy, vz) in kpc and kpc/Myr, with the Sun on +x."""
+        angles = np.asarray(in_unit(angles, "rad", "angles"), float)
+        actions = np.asarray(in_unit(actions, "kpc2 / Myr", "actions"), float)
+        if angles.shape != actions.shape or angles.shape[-1:] != (3,):
+            raise StreamdaskError(
+                f"Angles and actions must both have shape (n, 3), not {angles.shape}, {actions.shape}."
+            )
+        if not np.all(np.isfinite(angles) & np.isfinite(actions)):
+            raise StreamdaskError("Some angles or actions are not finite. Leave those rows out.")
+        angle_offsets = self.axes @ (angles.reshape(-1, 3) - self.centre.angles).T
+        action_offsets = self.axes @ (actions.reshape(-1, 3) - self.centre.actions).T
+        return self.place(angle_offsets, action_offsets).reshape(*angles.shape[:-1], 6)
+
+    def place(self, angle_offsets: Array, action_offsets: Array) -> Array:
+        """Δθ̄ and ΔJ̄, each of shape (3, n), to Galactocentric points (n, 6)."""
+        points = np.empty((angle_offsets.shape[1], 6))
+        farthest = _look_up(
+            np.ascontiguousarray(angle_offsets),
+            np.ascontiguousarray(action_offsets),
+            self.centre.angles,
+            self.axes,
+            self.half_widths,
+            self.warp,
+            self.table,
+            points,
+        )
+        if farthest > REACH:
+            raise StreamdaskError(
+                f"Some actions lie {farthest:.1f} times as far from the cluster's as the map was fitted for, and it "
+                f"serves up to {REACH} times. Give actions of this stream's stars, in kpc²/Myr, ordered (r, φ, z)."
+            )
+        return points
+
+    def frequency_offsets(self, action_offsets: Array) -> Array:
+        """ΔΩ̄ of the true orbits at ΔJ̄, each of shape (3, n). The model itself takes ΔΩ̄ = λ·ΔJ̄."""
+        return (monomials(action_offsets.T / self.half_widths, degree=3) @ self.frequency_terms).T
+
+    @cached_property
+    def table(self) -> Array:
+        """The harmonics summed on a grid (ψ, η, term × coordinate). It is rebuilt where needed, never sent."""
+        from scipy.signal import resample
+
+        orders = np.arange(self.harmonics.shape[1])
+        # Straight lines between nodes damp each harmonic by sinc²; raising it beforehand centres the error.
+        raised = self.harmonics * (np.where(orders, 0.5, 1) / np.sinc(orders / _TABLE_COLUMNS) ** 2)[:, None, None]
+        quarter = np.fft.irfft(raised, _TABLE_COLUMNS, axis=1, norm="forward").astype(np.float32)
+        mirrored = np.roll(quarter[-1:0:-1, ::-1], 1, axis=1) * MIRROR.astype(np.float32)
+        half = np.concatenate([quarter[:-1], mirrored])
+        rows = _ROW_REFINEMENT * (len(quarter) - 1) + 1
+        table = np.empty((rows, _TABLE_COLUMNS + 1, TERMS, 6), np.float32)
+        for coordinate in range(6):
+            turn = np.concatenate([half[..., coordinate], np.float32(HALF_TURN[coordinate]) * half[..., coordinate]])
+            fine = resample(turn, _ROW_REFINEMENT * len(turn), window=lambda f: np.sinc(f / _ROW_REFINEMENT) ** -2)
+            table[:, :-1, :, coordinate] = fine[:rows]
+        table[:, -1] = table[:, 0]
+        return table.reshape(rows, _TABLE_COLUMNS + 1, TERMS * 6)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "table"}
+
+
+@kernel
+def _look_up(
+    angle_offsets: Array,
+    action_offsets: Array,
+    centre: Array,
+    axes: Array,
+    half_widths: Array,
+    warp: Array,
+    table: Array,
+    points: Array,
+) -> float:
+    """Fills `points`, and returns the largest action offset in units of the box."""
+    rows, columns = table.shape[0] - 1, table.shape[1] - 1
+    node = np.empty(TERMS * 6, np.float32)
+    terms = np.empty(TERMS, np.float32)
+    farthest = 0.0
+    for star in range(len(points)):
+        d1, d2, d3 = angle_offsets[0, star], angle_offsets[1, star], angle_offsets[2, star]
+        theta_r = centre[0] + axes[0, 0] * d1 + axes[1, 0] * d2 + axes[2, 0] * d3
+        theta_phi = centre[1] + axes[0, 1] * d1 + axes[1, 1] * d2 + axes[2, 1] * d3
+        theta_z = centre[2] + axes[0, 2] * d1 + axes[1, 2] * d2 + axes[2, 2] * d3
+
+        turns = theta_r * (1 / TWO_PI)
+        place = (turns - np.floor(turns)) * (len(warp) - 1)
+        below = max(0, min(int(place), len(warp) - 2))
+        share = place - below
+        eta = (warp[below, 0] + share * (warp[below + 1, 0] - warp[below, 0])) * (1 / TWO_PI)
+        psi = (theta_z + warp[below, 1] + share * (warp[below + 1, 1] - warp[below, 1])) * (1 / np.pi)
+        half_turns = np.floor(psi)
+        psi -= half_turns
+        side = 1.0 - 2.0 * (int(half_turns) & 1)
+        mirror = -1.0 if psi > 0.5 else 1.0
+        row_place = 2 * rows * min(psi, 1 - psi)
+        column_place = columns * (0.5 + mirror * (eta - 0.5))
+        row, column = max(0, min(int(row_place), rows - 1)), max(0, min(int(column_place), columns - 1))
+        up, right = np.float32(row_place - row), np.float32(column_place - column)
+        down, left = np.float32(1) - up, np.float32(1) - right
+        for index in range(TERMS * 6):
+            lower = left * table[row, column, index] + right * table[row, column + 1, index]
+            upper = left * table[row + 1, column, index] + right * table[row + 1, column + 1, index]
+            node[index] = down * lower + up * upper
+
+        terms[0] = 1
+        for axis in range(3):
+            scaled = action_offsets[axis, star] / half_widths[axis]
+            farthest = max(farthest, abs(scaled))
+            terms[1 + axis] = scaled
+        a, b, c = terms[1], terms[2], terms[3]
+        terms[4], terms[5], terms[6], terms[7], terms[8], terms[9] = a * a, a * b, a * c, b * b, b * c, c * c
+        for index in range(6):
+            terms[10 + index] = a * terms[4 + index]
+        terms[16], terms[17], terms[18], terms[19] = b * b * b, b * b * c, b * c * c, c * c * c
+        x = y = z = vx = vy = vz = np.float32(0)
+        for term in range(TERMS - 1, -1, -1):
+            x += terms[term] * node[6 * term]
+            y += terms[term] * node[6 * term + 1]
+            z += terms[term] * node[6 * term + 2]
+            vx += terms[term] * node[6 * term + 3]
+            vy += terms[term] * node[6 * term + 4]
+            vz += terms[term] * node[6 * term + 5]
+
+        cos, sin = np.cos(theta_phi), np.sin(theta_phi)
+        points[star, 0] = cos * x - sin * mirror * y
+        points[star, 1] = sin * x + cos * mirror * y
+        points[star, 2] = side * z
+        points[star, 3] = cos * mirror * vx - sin * vy
+        points[star, 4] = sin * mirror * vx + cos * vy
+        points[star, 5] = side * mirror * vz
+    return farthest

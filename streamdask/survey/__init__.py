@@ -1,0 +1,1 @@
+"""What the stars are, and how Gaia sees them (paper §5). Functions of arrays."""
