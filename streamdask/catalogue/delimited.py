@@ -24,7 +24,7 @@ def read_delimited(data: bytes, label: str, names: Sequence[str] | None = None) 
     if dialect.names is not None:
         header = Header(distinct_names(dialect.names))
         header.units = dict(zip(header.names, dialect.units, strict=False))
-        header.descriptions = dict(found.groups() for found in map(_VIZIER_COLUMN.match, lines) if found)
+        header.descriptions = {found[1]: found[2] for found in map(_VIZIER_COLUMN.match, lines) if found}
         columns = header.names
     elif not dialect.width:
         raise StreamdaskError(f"{label} holds no table. Check that it is the right file, and whole.")

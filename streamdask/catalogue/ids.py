@@ -73,7 +73,7 @@ def _read(cells: Cells, what: str) -> tuple[Array, Array]:
 def to_integers(cells: Cells) -> np.ma.MaskedArray | None:
     """A copy of a column of plain integers that never passes through floats, or None for any other column."""
     if not is_arrow(cells):
-        return np.ma.MaskedArray(cells).astype(np.int64) if kind_of(cells) == "i" and cells.ndim == 1 else None
+        return np.ma.array(cells, np.int64, copy=True) if kind_of(cells) == "i" and cells.ndim == 1 else None
     import pyarrow as pa
 
     if kind_of(cells) in "fb":

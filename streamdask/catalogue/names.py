@@ -1,7 +1,7 @@
 """Gaia's columns, and the names that VizieR and the journals give them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 
 from streamdask.errors import StreamdaskError, did_you_mean
@@ -59,7 +59,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def _key(name: str) -> str:
     """A name without its letter case, separators and unit."""
-    return re.sub(r"[\s_\-−–]+", "", split_unit(re.sub(r"#\d+$", "", name))[0]).lower()
+    return re.sub(r"^#|[\s_\-−–]+", "", split_unit(re.sub(r"#\d+$", "", name))[0]).lower()
 
 
 def _spellings(gaia_name: str) -> list[str]:
@@ -110,11 +110,22 @@ def match_columns(names: Sequence[str], chosen: Mapping[str, str], label: str) -
                 f"Radial velocities are read from '{found[0]}', not from '{found[1]}'. "
                 f"For the other, pass --column radial_velocity={found[1]}."
             )
-    g_band = matched.get("phot_g_mean_mag", "")
-    beside_r_band = g_band in ("g", "gmag", "g_mag") and _key(g_band).replace("g", "r", 1) in by_key
-    if beside_r_band and "phot_g_mean_mag" not in explicit:
-        notes.append(f"'{g_band}' is read as Gaia's G, but may be another survey's g. Check it, or use --column.")
-    return matched, notes
+    guessed = {gaia_name: name for gaia_name, name in matched.items() if gaia_name not in explicit}
+    return matched, notes + _doubts(guessed, by_key)
+
+
+def _doubts(guessed: Mapping[str, str], keys: Collection[str]) -> list[str]:
+    """Names that mean something else in the company of certain others."""
+    doubts = []
+    g_band, velocity = guessed.get("phot_g_mean_mag", ""), guessed.get("radial_velocity", "")
+    if g_band in ("g", "gmag", "g_mag") and _key(g_band).replace("g", "r", 1) in keys:
+        doubts.append(f"'{g_band}' is read as Gaia's G, but may be another survey's g. Check it, or use --column.")
+    if _key(velocity) == "vr" and ("vphi" in keys or "vt" in keys):
+        doubts.append(
+            f"'{velocity}' is read as the heliocentric radial velocity, but may be Galactocentric. "
+            "If it is, pass --column radial_velocity="
+        )
+    return doubts
 
 
 def _explicit_choices(names: Sequence[str], chosen: Mapping[str, str], label: str) -> dict[str, str]:

@@ -116,7 +116,7 @@ def _read_as(lines: Sequence[str], delimiter: str) -> Dialect:
 
     units: list[str] = []
     following = [row for row in rows if header is None or row.index > header.index]
-    if header and following and not following[0].numbers and any(map(is_usual_unit, following[0].cells)):
+    if header and following and _states_units(following[0]):
         stated = following.pop(0).cells
         units = stated if len(stated) == len(header.cells) else []
     data = [row for row in following if not row.is_comment]
@@ -131,6 +131,10 @@ def _read_as(lines: Sequence[str], delimiter: str) -> Dialect:
         sum("," in cell for cell in numbers) > sum("." in cell for cell in numbers),
         len(numbers),
     )
+
+
+def _states_units(row: _Row) -> bool:
+    return not row.numbers and (any(map(is_usual_unit, row.cells)) or set(row.cells) <= {"", "-"})
 
 
 def _choose_header(rows: Sequence[_Row], width: int) -> _Row | None:

@@ -91,13 +91,17 @@ def _arrow_floats(cells: Cells) -> Array | None:
             cells = cells.cast(pa.float64())
         except pa.ArrowException:
             return None
-    values = np.empty(len(cells))
+    # Arrow's pool reuses the last partition's memory, where NumPy would fault in fresh pages.
+    values = np.frombuffer(pa.allocate_buffer(8 * len(cells)), np.float64)
     start = 0
     for chunk in cells.chunks:
         part = values[start : start + len(chunk)]
         start += len(chunk)
         numbers, missing = unpack(chunk)
-        part[:] = numbers if missing is None else np.where(missing, np.nan, numbers)
+        with np.errstate(invalid="ignore"):  # The slot of a missing value may hold any bits.
+            part[:] = numbers
+        if missing is not None:
+            part[np.flatnonzero(missing)] = np.nan
     return values
 
 

@@ -43,7 +43,9 @@ def _writer(location: Location) -> Callable[[Columns, Text, Text], bytes]:
 def _table(columns: Columns, units: Text) -> Any:
     from astropy.table import Table
 
-    return Table(dict(columns), units={name: unit for name, unit in units.items() if unit and name in columns})
+    # Neither FITS nor VOTable has a signed byte, and astropy would write it as a boolean.
+    widened = {name: values.astype(np.int16) if values.dtype == np.int8 else values for name, values in columns.items()}
+    return Table(widened, units={name: unit for name, unit in units.items() if unit and name in columns})
 
 
 def _fits(columns: Columns, units: Text, metadata: Text) -> bytes:
@@ -88,9 +90,7 @@ def _votable(columns: Columns, units: Text, metadata: Text) -> bytes:
     from astropy.io.votable import from_table
     from astropy.io.votable.tree import Info
 
-    # VOTable has no signed byte.
-    widened = {name: values.astype(np.int16) if values.dtype == np.int8 else values for name, values in columns.items()}
-    document = from_table(_table(widened, units))
+    document = from_table(_table(columns, units))
     for number, (key, value) in enumerate(metadata.items()):
         document.infos.append(Info(ID=f"info{number}", name=key, value=quote(value, _SAFE_IN_HEADERS)))
     file = io.BytesIO()

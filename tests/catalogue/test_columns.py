@@ -1,0 +1,199 @@
+"""Names, units, placeholders, conditions and repeats."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy import units as u
+from astropy.table import MaskedColumn, QTable, Table
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamdask.catalogue import ReadOptions, drop_repeats, merge_notes, read_stars
+from streamdask.errors import StreamdaskError
+
+IDS = [3496362348293031424, 3496362417012516224, 3496362417012516352]
+NAN = np.nan
+
+
+def table(**columns):
+    base = {"ra": [10.0, 20.0, 30.0], "dec": [-5.0, 0.0, 5.0], "Gmag": [18.0, 19.0, 20.0]}
+    return Table({name: values for name, values in (base | columns).items() if values is not None})
+
+
+def read(source, **options):
+    return read_stars(source, ReadOptions(**options))
+
+
+def test_units_are_converted():
+    source = QTable(
+        table(
+            ra=np.radians([-10, 20, 30]) * u.rad,
+            parallax=[1e-3, 2e-3, 3e-3] * u.arcsec,
+            RV=[1000, 2000, 3000] * u.m / u.s,
+            e_ra=[1, 2, 3] * u.uas,
+        )
+    )
+    before = source.copy()
+    columns = read(source).columns
+    np.testing.assert_allclose(columns["ra"], [350, 20, 30])
+    np.testing.assert_allclose([columns["parallax"], columns["radial_velocity"]], [[1, 2, 3]] * 2)
+    np.testing.assert_allclose(columns["ra_error"], [1e-3, 2e-3, 3e-3])
+    assert (source == before).all()
+
+
+@pytest.mark.parametrize("name", ["ra", "parallax", "pmra", "Gmag", "pmcorr"])
+def test_a_nonsense_unit_is_refused(name):
+    with pytest.raises(StreamdaskError, match=f"'{name}' .* is in 'kpc'"):
+        read(table(**{name: [1, 2, 3] * u.kpc}))
+
+
+def test_radians_without_a_unit_are_suspected():
+    assert "radians" in read(Table({"ra": np.linspace(3, 4, 12), "dec": [0.5] * 12, "G": [18] * 12})).notes[0]
+
+
+def test_rows_without_a_position_are_counted():
+    stars = read(table(ra=MaskedColumn([1.0, 2.0, -1e-20], mask=[1, 0, 0]), dec=[0, 91, 0]))
+    assert stars.counts == [("rows read", 3), ("with a valid position", 1), ("without repeated rows", 1)]
+    assert stars.columns["ra"].tolist() == [0]
+
+
+def test_a_missing_column_is_explained_and_can_be_named():
+    source = table(Gmag=None, phot_g_mag=[1, 2, 3])
+    with pytest.raises(StreamdaskError, match=r"--column phot_g_mean_mag=NAME \(perhaps 'phot_g_mag'\).* ra, dec"):
+        read(source)
+    assert read(source, columns={"phot_g_mean_mag": "PHOT_G_MAG"}).columns["phot_g_mean_mag"].tolist() == [1, 2, 3]
+    with pytest.raises(StreamdaskError, match="Did you mean 'parallax'"):
+        read(source, columns={"paralax": "ra"})
+    with pytest.raises(StreamdaskError, match="no column 'alpha'"):
+        read(source, columns={"ra": "alpha"})
+
+
+def test_an_error_follows_its_velocity():
+    source = table(radial_velocity=[1, 2, 3], radial_velocity_error=[4, 5, 6], Vr=[7, 8, 9], Vr_err=[10, 11, 12])
+    default, chosen = read(source), read(source, columns={"radial_velocity": "Vr"})
+    assert [default.columns[name][0] for name in ("radial_velocity", "radial_velocity_error")] == [1, 4]
+    assert "--column radial_velocity=Vr" in default.notes[0]
+    assert [chosen.columns[name][0] for name in ("radial_velocity", "radial_velocity_error")] == [7, 10]
+    del source["Vr_err"]
+    assert "radial_velocity_error" not in read(source, columns={"radial_velocity": "Vr"}).columns
+    assert "radial_velocity" not in read(source, columns={"radial_velocity": ""}).columns
+
+
+def test_another_surveys_g_band():
+    assert read(table(gmag=[1, 2, 3])).columns["phot_g_mean_mag"].tolist() == [18, 19, 20]
+    assert "another survey" in read(table(Gmag=None, gmag=[1, 2, 3], rmag=[1, 2, 3])).notes[0]
+
+
+def test_a_velocity_that_may_be_galactocentric():
+    assert "Galactocentric" in read(table(vR=[1, 2, 3], vphi=[1, 2, 3])).notes[0]
+
+
+def test_placeholders_become_missing_and_are_counted():
+    source = table(Vr=[0, 5, 0], Vr_err=[0, 999, 2], plx=[-999, 1, np.inf], BPmag=[99.99, 19, 20], RPmag=[18, 18, 18.5])
+    stars = read(source)
+    np.testing.assert_equal(stars.columns["radial_velocity"], [NAN, NAN, 0])
+    np.testing.assert_equal(stars.columns["parallax"], [NAN, 1, NAN])
+    np.testing.assert_equal(stars.columns["bp_rp"], [NAN, 1, 1.5])
+    assert [note[-2] for note in stars.notes] == ["2", "1", "2"]
+
+
+def test_masked_and_nullable_ids_stay_exact(tmp_path):
+    source = table(source_id=MaskedColumn(IDS, mask=[1, 0, 0]), parallax=MaskedColumn([1.0, 2, 3], mask=[0, 1, 0]))
+    frame = table().to_pandas().assign(source_id=pd.array([None, *IDS[1:]], "Int64"), parallax=[1, None, 3])
+    files = [tmp_path / f"masked.{suffix}" for suffix in ("fits", "vot", "ecsv", "parquet")]
+    for file in files:
+        source.write(file, **({"format": "votable"} if file.suffix == ".vot" else {}))
+    for each in [source, frame, frame.set_index("source_id"), frame.astype(object), *files]:
+        columns = read(each).columns
+        assert columns["source_id"].tolist() == [-1, *IDS[1:]], each
+        np.testing.assert_equal(columns["parallax"], [1, NAN, 3])
+
+
+@pytest.mark.parametrize("types", [[int], [float], [float, int]])
+def test_ids_that_passed_through_floats_are_reported(types):
+    ids = IDS[0] + 128 * np.arange(400)
+    for kind in types:
+        ids = ids.astype(kind)
+    stars = read(Table({"source_id": ids, "ra": 10 + 1e-5 * np.arange(400), "dec": [0] * 400, "G": [18] * 400}))
+    assert stars.counts[-1][1] == 400
+    assert any("rounded" in note for note in stars.notes) == (float in types)
+
+
+def test_a_column_of_codes_taken_for_ids_merges_no_stars():
+    stars = read(table(Source=[3, 3, 3]))
+    assert stars.counts[-1][1] == 3 and "share an id" in stars.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        (["p_mem>0.5"], [10]),
+        (["P_MEM >= 0.7"], [10]),
+        (["p_mem!=0.7"], [20]),
+        (["name=M 68"], [10, 30]),
+        (["name != 'M 68'"], [20]),
+        (["name==47"], [20]),
+        (["flag=true"], [10, 30]),
+        ([f"source_id={IDS[2]}"], [30]),
+        ([f"Gaia={IDS[1]}"], [20]),
+        (["phot_g_mean_mag<20", "Gmag>18"], [20]),
+        (["radial_velocity<100"], [20]),
+    ],
+)
+def test_conditions(where, kept):
+    source = table(
+        p_mem=np.float32([0.7, 0.2, NAN]),
+        name=[b"M 68", b"47", b"M 68"],
+        flag=[True, False, True],
+        Gaia=IDS,
+        VHel=[0, 50, 0],
+        e_VHel=[300, 1, 300],
+    )
+    stars = read(source, where=where)
+    assert stars.columns["ra"].tolist() == kept
+    assert stars.counts[len(where)] == (f"where {where[-1]}", len(kept))
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ("ra", "not one comparison"),
+        ("ra>1 and dec<2", "not one comparison"),
+        ("ra=>1", "not one comparison"),
+        ("raa>1", "Did you mean 'ra'"),
+        ("ra!=10,20", "is not one"),
+        ("ra>abs(1)", "is not one"),
+        ("name>3", "not a plain decimal number"),
+        ("ra=11", "none where ra=11"),
+    ],
+)
+def test_bad_conditions(condition, message):
+    with pytest.raises(StreamdaskError, match=message):
+        read(table(name=["a", "b", "c"]), where=[condition])
+
+
+@given(st.lists(st.integers(0, 11), max_size=40))
+def test_the_first_row_of_each_star_is_kept(picks):
+    star = np.array(picks, np.int64)
+    # Stars 0 to 3 have no id, and stars 4 to 7 share theirs with 8 to 11.
+    columns = {
+        "source_id": np.where(star < 4, -1, IDS[0] + star % 4),
+        "ra": 10.0 * (star // 2),
+        "dec": 1.0 * (star % 2),
+        "parallax": np.full(len(star), NAN),
+        "row": np.arange(len(star)),
+    }
+    assert drop_repeats(columns)["row"].tolist() == sorted(picks.index(pick) for pick in set(picks))
+
+
+def test_one_star_in_two_lists():
+    columns = {
+        "source_id": np.array([-1, IDS[0], IDS[0], IDS[1]]),
+        "ra": np.array([359.99999, 359.99999, 0.0, 359.99999]),
+        "dec": np.zeros(4),
+    }
+    assert drop_repeats(columns)["source_id"].tolist() == IDS[:2]
+
+
+def test_notes_of_partitions_add_up():
+    assert merge_notes(["A. (rows: 2)", "B.", "A. (rows: 3)", "B."]) == ["A. (rows: 5)", "B."]
