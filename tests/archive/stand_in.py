@@ -1,0 +1,153 @@
+"""A small TAP service on 127.0.0.1 that fails on request. SQLite runs the queries."""
+
+import io
+import sqlite3
+import threading
+import time
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl
+
+import pandas as pd
+from archive.synthetic_gaia import gaia_source
+from astropy.io import votable
+from astropy.table import Table
+
+USER, PASSWORD, COOKIE = "vera", "dark matter&1", "JSESSIONID=signed-in"
+
+
+@dataclass
+class Job:
+    adql: str
+    phase: str = "PENDING"
+    message: str = ""
+    deleted: bool = False
+
+
+def status(value, text=""):
+    return f'<INFO name="QUERY_STATUS" value="{value}">{text}</INFO>'.encode()
+
+
+class StandIn(ThreadingHTTPServer):
+    """`faults[step]` lists what goes wrong with that step's next requests; None lets one through."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}/tap-server/tap"
+        self.faults = {}
+        self.row_limit, self.flags_overflow, self.needs_cookie = 10**6, True, False
+        self.outcome = lambda job: ("COMPLETED", "")
+        self.rewrite = lambda adql: adql
+        self.alter = lambda rows: rows
+        self.jobs, self.requests, self.most_at_once = [], [], 0
+        self.lock = threading.Lock()
+        self.database = sqlite3.connect(":memory:", check_same_thread=False)
+        rows = gaia_source()
+        rows = rows.assign(duplicated_source=rows.duplicated_source.map({True: "true", False: "false"}))
+        rows.to_sql("gaia_source", self.database, index=False)
+
+    def times_of(self, step):
+        return [when for name, when in self.requests if name == step]
+
+    def select(self, adql):
+        sql = self.rewrite(adql).replace("gaiadr3.", "")
+        with self.lock:
+            rows = pd.read_sql(sql.replace("TOP 1", "") + " LIMIT 1" if "TOP 1" in sql else sql, self.database)
+        return rows.astype({name: float for name in rows if rows[name].isna().all()})
+
+    def answer(self, adql):
+        rows = self.select(adql)
+        if "COUNT" not in adql:
+            rows = self.alter(rows)
+        # ESA has answered in upper case.
+        table = Table.from_pandas(rows[: self.row_limit].rename(columns=str.upper))
+        buffer = io.BytesIO()
+        votable.from_table(table).to_xml(buffer, tabledata_format="binary2")
+        overflow = status("OVERFLOW") if len(rows) > self.row_limit and self.flags_overflow else b""
+        return (
+            buffer.getvalue().replace(b"<TABLE", status("OK") + b"<TABLE").replace(b"</TABLE>", b"</TABLE>" + overflow)
+        )
+
+    def handle_error(self, request, client_address):
+        """A client that gave up waiting is no error."""
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server = self.server
+        form = dict(parse_qsl(self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()))
+        parts = self.path.removeprefix("/tap-server").removeprefix("/tap").strip("/").split("/")
+        step = {1: parts[0], 2: "delete" if self.command == "DELETE" else "poll", 3: "run", 4: "result"}[len(parts)]
+        if step == "sync":
+            step = "count" if "COUNT" in form["QUERY"] else "probe"
+        with server.lock:
+            server.requests.append((step, time.monotonic()))
+            fault = server.faults[step].pop(0) if server.faults.get(step) else None
+        if isinstance(fault, tuple):
+            return self.reply(*fault)
+        if server.needs_cookie and step != "login" and self.headers.get("Cookie") != COOKIE:
+            return self.reply(401)
+        if not hasattr(self, f"on_{step}"):
+            return self.reply(404, b"<html><body>Not found</body></html>")
+        code, body, headers = getattr(self, f"on_{step}")(server.jobs[int(parts[1])] if len(parts) > 1 else form)
+        if fault == "hang":
+            time.sleep(1.5)
+        elif fault == "cut":
+            self.reply(code, body[: len(body) // 2], {"Content-Length": len(body)})
+        elif fault == "cut quietly":
+            self.reply(code, body[: len(body) // 2])
+        elif fault == "late error":
+            self.reply(code, body.replace(b"</TABLE>", b"</TABLE>" + status("ERROR", "disk full")))
+        elif fault != "drop":
+            self.reply(code, body, headers)
+
+    do_POST = do_DELETE = do_GET
+
+    def on_login(self, form):
+        if form == {"username": USER, "password": PASSWORD}:
+            return 200, b"", {"Set-Cookie": f"{COOKIE}; Path=/tap-server"}
+        return 401, f"Bad credentials: {form}".encode(), {}
+
+    def on_count(self, form):
+        return 200, self.server.answer(form["QUERY"]), {}
+
+    on_probe = on_count
+
+    def on_async(self, form):
+        server = self.server
+        with server.lock:
+            server.jobs.append(Job(form["QUERY"]))
+            server.most_at_once = max(server.most_at_once, sum(not job.deleted for job in server.jobs))
+            return 303, b"", {"Location": f"{server.url}/async/{len(server.jobs) - 1}"}
+
+    def on_run(self, job):
+        if job.phase != "PENDING":
+            return 400, b"The job has started", {}
+        job.phase, job.message = self.server.outcome(job)
+        return 200, b"", {}
+
+    def on_poll(self, job):
+        error = f'<errorSummary type="fatal" hasDetail="false"><message>{job.message}</message></errorSummary>'
+        document = f"""<?xml version="1.0"?>
+            <job xmlns="http://www.ivoa.net/xml/UWS/v1.0" xmlns:xlink="http://www.w3.org/1999/xlink" version="1.1">
+            <jobId>1</jobId><phase>{job.phase}</phase>
+            <results><result id="result" xlink:href="{self.path}/results/result"/></results>
+            {error if job.message else ""}</job>"""
+        return 200, document.encode(), {}
+
+    def on_result(self, job):
+        return 200, self.server.answer(job.adql), {}
+
+    def on_delete(self, job):
+        job.deleted = True
+        return 200, b"", {}
+
+    def reply(self, code, body=b"", headers=None):
+        self.send_response(code)
+        for name, value in {"Content-Length": len(body), **(headers or {})}.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *arguments):
+        pass
