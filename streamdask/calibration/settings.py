@@ -1,0 +1,120 @@
+"""The stream file around a fitted model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamdask.arrays import Array
+from streamdask.calibration.progenitor import Progenitor
+from streamdask.config.galaxy import Cluster, Potential, Sun
+from streamdask.config.io import Overrides, load_config, parse_overrides, preset_names, validate_config
+from streamdask.config.model import Model
+from streamdask.config.schema import MAX_AGE_MYR, Config, GridAxes
+from streamdask.dynamics.frames import Observer
+from streamdask.dynamics.potential import Galaxy
+from streamdask.errors import StreamdaskError
+from streamdask.files import Location
+from streamdask.orbiting import OrbitingCluster
+
+DEFAULT_METALLICITY = -1.5
+_GRID_MARGIN = 1.2
+_DIGITS = 8
+
+
+@dataclass(frozen=True)
+class Premises:
+    """The settings that the fit depends on, and the user's other settings, which only the file does."""
+
+    potential: Potential
+    galaxy: Galaxy
+    sun: Sun
+    axes: Array | None
+    overrides: dict[str, Any]
+
+    @classmethod
+    def of(cls, potential: Any, overrides: Overrides, storage_options: Mapping[str, Any] | None) -> Premises:
+        """Every setting is checked here, against a preset, so that a typo does not wait for the end of the fit."""
+        settings = parse_overrides(overrides)
+        galaxy = None if isinstance(potential, str | Location) or hasattr(potential, "__fspath__") else potential
+        if galaxy is not None:
+            galaxy = Galaxy.from_object(galaxy)
+            section = Potential(fingerprint=galaxy.fingerprint)
+        elif str(potential).isalnum() and str(potential).lower() not in preset_names():
+            section = Potential(name=str(potential))
+        else:
+            section = load_config(potential, storage_options=storage_options).potential
+        for key in settings:
+            if key.split(".")[0] == "cluster":
+                raise StreamdaskError(f"'{key}' is measured from the snapshot. To change it, edit the written file.")
+        blank = {"potential": section.model_dump(exclude_none=True), "sun": {}, "model.axes": None}
+        values = load_config(preset_names()[0], blank).model_dump(mode="json", exclude_none=True)
+        values["model"]["mass_history"] = {"lookback_myr": [0, 1], "mass_msun": [1, 2]}
+        trial = validate_config(values, settings)
+        axes = None if trial.model.axes is None else _orthonormal(np.array(trial.model.axes))
+        return cls(trial.potential, galaxy or Galaxy.from_config(trial.potential), trial.sun, axes, settings)
+
+    def orbiting(self, progenitor: Progenitor) -> OrbitingCluster:
+        observer = Observer.of(self.sun, self.galaxy.circular_speed(self.sun.radius_kpc))
+        ra, dec, distance, pmra, pmdec, velocity = np.round(observer.to_sky(progenitor.point), 7).tolist()
+        cluster = Cluster(
+            ra_deg=ra,
+            dec_deg=dec,
+            distance_kpc=distance,
+            pmra_mas_yr=pmra,
+            pmdec_mas_yr=pmdec,
+            radial_velocity_km_s=velocity,
+            mass_msun=_rounded(progenitor.mass),
+            half_mass_radius_pc=_rounded(1e3 * progenitor.half_mass_radius, 4),
+        )
+        return OrbitingCluster(cluster, self.sun, self.potential, self.galaxy)
+
+
+def grid_reach(oldest: float) -> float:
+    """Well past the oldest stripping age, so that a fit is not stopped by the grid's end."""
+    return min(MAX_AGE_MYR, max(GridAxes().max_age_myr, 1000 * math.ceil(_GRID_MARGIN * oldest / 1000)))
+
+
+def stream_config(
+    name: str,
+    orbiting: OrbitingCluster,
+    axes: Array,
+    model: Model,
+    metallicity: float,
+    oldest: float,
+    overrides: Overrides,
+) -> Config:
+    fitted = _rounded(model.model_dump(mode="json", exclude_none=True))
+    values = {
+        "name": name,
+        "cluster": orbiting.cluster.model_dump(exclude_none=True),
+        "sun": orbiting.sun.model_dump(),
+        "potential": orbiting.potential.model_dump(exclude_none=True),
+        "model": {**fitted, "axes": np.round(axes, 9).tolist(), "errors": _rounded(model.errors, 2)},
+        "population": {"metallicity": metallicity},
+        "grid": {"max_age_myr": grid_reach(oldest)},
+        **observing_sections(orbiting, axes),
+    }
+    return validate_config(values, overrides)
+
+
+def observing_sections(orbiting: OrbitingCluster, axes: Array) -> dict[str, Any]:
+    time = round(1.0 / float(axes[0] @ orbiting.orbit.torus.frequencies), 1)
+    return {"track": {"time_myr": [-time, time]}, "window": {"angle_rad": [[-0.8, -0.05], [0.05, 0.8]]}}
+
+
+def _orthonormal(matrix: Array) -> Array:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
+
+
+def _rounded(value: Any, digits: int = _DIGITS) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each, digits) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_rounded(each, digits) for each in value]
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
