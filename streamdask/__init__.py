@@ -1,1 +1,44 @@
 """The age and mass loss of a globular cluster's stellar stream."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from streamdask._version import __version__
+from streamdask.errors import StreamdaskError, StreamdaskWarning
+
+if TYPE_CHECKING:
+    from streamdask.analysis.grid import Grid
+    from streamdask.analysis.result import Result
+    from streamdask.analysis.selection import Selection
+    from streamdask.catalogue import ReadOptions
+    from streamdask.stream import Stream
+
+__all__ = [
+    "Grid",
+    "ReadOptions",
+    "Result",
+    "Selection",
+    "Stream",
+    "StreamdaskError",
+    "StreamdaskWarning",
+    "__version__",
+]
+
+# Imported on first use, so that `streamdask --help` does not wait for numba, Dask and astropy.
+_HOMES = {
+    "Grid": "analysis.grid",
+    "ReadOptions": "catalogue",
+    "Result": "analysis.result",
+    "Selection": "analysis.selection",
+    "Stream": "stream",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamdask' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"streamdask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,6 +10,7 @@ import os
 import typing
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -38,7 +39,7 @@ def pack(value: Any, prefix: str = "") -> Columns:
     return arrays
 
 
-def unpack(kind: type[T], arrays: Mapping[str, Any], prefix: str = "") -> T:
+def _unpack(kind: type[T], arrays: Mapping[str, Any], prefix: str = "") -> T:
     members: dict[str, Any] = {}
     for name, hint in typing.get_type_hints(kind).items():
         options = (hint, *typing.get_args(hint))
@@ -47,22 +48,25 @@ def unpack(kind: type[T], arrays: Mapping[str, Any], prefix: str = "") -> T:
         if type(None) in options and not any(each == key or each.startswith(f"{key}.") for each in arrays):
             members[name] = None
         elif nested:
-            members[name] = unpack(nested, arrays, f"{key}.")
+            members[name] = _unpack(nested, arrays, f"{key}.")
         else:
             members[name] = arrays[key].item() if arrays[key].ndim == 0 else arrays[key]
     return kind(**members)
 
 
-def to_npz(arrays: Columns, compress: bool = False) -> bytes:
+def encode(value: Any) -> bytes:
     buffer = io.BytesIO()
-    (np.savez_compressed if compress else np.savez)(buffer, allow_pickle=False, **arrays)
+    np.savez(buffer, allow_pickle=False, **pack(value))
     return buffer.getvalue()
 
 
-def from_npz(data: bytes) -> Columns:
-    """The zip format checks each array's CRC as it reads."""
-    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-        return dict(archive)
+def decode(kind: type[T], data: bytes) -> T | None:
+    """None if the bytes are damaged, which the zip format's checksums reveal."""
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            return _unpack(kind, dict(archive))
+    except Exception:  # A damaged zip file fails in many ways.
+        return None
 
 
 def digest(values: Any) -> str:
@@ -77,15 +81,13 @@ def cache_folder() -> Location:
 def cached(kind: type[T], depends_on: Any, make: Callable[[], T]) -> T:
     """What `make` gives, kept under a hash of what it depends on."""
     file = cache_folder() / f"{kind.__name__}-{digest([_RECIPE, depends_on])}.npz"
-    try:
-        return unpack(kind, from_npz(file.read()))
-    except (FileNotFoundError, NotADirectoryError):
-        pass
-    except Exception:  # A damaged zip file fails in many ways.
+    with suppress(FileNotFoundError, NotADirectoryError, StreamdaskError):
+        if (value := decode(kind, file.read())) is not None:
+            return value
         note(f"The cached file {file} is damaged, and is being rebuilt.")
-    arrays = pack(make())
+    value = make()
     try:
-        file.write(to_npz(arrays))
+        file.write(encode(value))
     except StreamdaskError as error:
         warnings.warn(f"Nothing was cached; STREAMDASK_CACHE names another folder. {error}", StreamdaskWarning, 2)
-    return unpack(kind, arrays)
+    return _unpack(kind, pack(value))

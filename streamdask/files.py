@@ -8,6 +8,7 @@ import re
 import time
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -40,7 +41,10 @@ class Location:
         url = os.fspath(path).removeprefix("file://")
         if "://" not in url:
             return cls(str(Path(url).expanduser().absolute()))
-        return cls(url.rstrip("/"), dict(storage_options or {}))
+        options = dict(storage_options or {})
+        if url.startswith(("s3://", "s3a://")):
+            options = _aws_variables(options) | options
+        return cls(url.rstrip("/"), options)
 
     def __str__(self) -> str:
         without_password = re.sub(r"://[^/@]*@", "://", self.url)
@@ -111,7 +115,7 @@ class Location:
         """What this folder holds directly, without half-written files. Empty if there is no such folder."""
         try:
             paths = self._patiently(lambda: self.fs.ls(self.path, detail=False))
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         children = [path.rstrip("/") for path in paths if not path.endswith(TEMPORARY_SUFFIX)]
         return sorted(path.rsplit("/", 1)[-1] for path in children if path != self.path.rstrip("/"))
@@ -126,7 +130,10 @@ class Location:
             self._patiently(lambda: _write_and_rename(Path(self.url), data, replace))
         else:
             mode = "overwrite" if replace else "create"
-            self._patiently(lambda: self.fs.pipe_file(self.path, bytes(data), mode=mode))
+            try:
+                self._patiently(lambda: self.fs.pipe_file(self.path, bytes(data), mode=mode))
+            except FileNotFoundError:
+                raise StreamdaskError(f"Cannot write {self}: its bucket does not exist. Create it first.") from None
 
     def remove(self) -> None:
         """Delete this file, if it is there."""
@@ -134,6 +141,12 @@ class Location:
             self._patiently(lambda: self.fs.rm_file(self.path))
         except FileNotFoundError:
             return
+
+    def sweep(self) -> None:
+        """Delete the half-written files that a killed run left below this folder."""
+        if self.is_local:
+            for leftover in Path(self.url).rglob(f"*{TEMPORARY_SUFFIX}"):
+                leftover.unlink(missing_ok=True)
 
     def _patiently(self, action: Callable[[], T]) -> T:
         """Wait out a remote store that is unreachable for a while; name any other failure."""
@@ -164,6 +177,17 @@ class Location:
 PathLike = str | os.PathLike[str] | Location
 
 
+def _aws_variables(given: Mapping[str, Any]) -> dict[str, str]:
+    """The client's AWS variables as storage options, since workers elsewhere do not inherit them."""
+    options = {}
+    if not given.keys() & {"endpoint_url", "client_kwargs"}:
+        options["endpoint_url"] = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    if not given.keys() & {"key", "username", "anon", "profile", "session", "client_kwargs"}:
+        names = {"key": "AWS_ACCESS_KEY_ID", "secret": "AWS_SECRET_ACCESS_KEY", "token": "AWS_SESSION_TOKEN"}
+        options |= {option: os.environ.get(variable) for option, variable in names.items()}
+    return {option: value for option, value in options.items() if value}
+
+
 def _is_passing(error: Exception) -> bool:
     lasting = isinstance(error, PermissionError | TypeError | ValueError | NotImplementedError)
     return not lasting and not any(word in type(error).__name__ for word in ("Credential", "Validation"))
@@ -176,11 +200,11 @@ def _write_and_rename(path: Path, data: bytes | memoryview, replace: bool) -> No
         raise OSError(f"a file is in the way of the folder {path.parent}") from None
     temporary = path.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
     try:
-        temporary.write_bytes(data)
-        if replace:
-            temporary.replace(path)
-        else:
-            _rename_unless_taken(temporary, path)
+        while True:
+            temporary.write_bytes(data)
+            with suppress(FileNotFoundError):  # Another run may sweep the temporary file away.
+                temporary.replace(path) if replace else _rename_unless_taken(temporary, path)
+                return
     finally:
         temporary.unlink(missing_ok=True)
 

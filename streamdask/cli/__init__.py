@@ -1,1 +1,62 @@
-"""The command line."""
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from streamdask._version import __version__
+from streamdask.cli.info import info
+from streamdask.cli.measure import fit, run, select
+from streamdask.cli.query import query
+from streamdask.cli.stores import grid, simulate
+from streamdask.errors import StreamdaskError, StreamdaskWarning
+
+USER_MISTAKE, INTERRUPTED = 2, 130
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (run, simulate, grid, fit, query, select, info):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print it.")] = False
+) -> None:
+    """The age of a globular cluster's stellar stream, and the rate at which the cluster loses mass."""
+    if context.invoked_subcommand is None:
+        print(__version__ if version else context.get_help())
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """A user's mistake is one line on standard error, and exit status 2."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Dask supplies the parallelism.
+    for output in (sys.stdout, sys.stderr):
+        if hasattr(output, "reconfigure"):
+            output.reconfigure(errors="replace")  # Not every terminal has Greek letters.
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, StreamdaskWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *where, **more)
+
+        warnings.showwarning = show
+        try:
+            status = app(arguments, prog_name="streamdask", standalone_mode=False) or 0
+        except typer.Abort:
+            status = INTERRUPTED
+        except Exception as error:
+            # typer's errors of usage have no public base class.
+            if not isinstance(error, StreamdaskError) and not hasattr(error, "format_message"):
+                raise
+            message = error.format_message() if hasattr(error, "format_message") else str(error)
+            print("Error:", " ".join(message.split()), file=sys.stderr)
+            return USER_MISTAKE
+    if status == INTERRUPTED:
+        print("Interrupted. The same command goes on from here.", file=sys.stderr)
+    return status

@@ -1,8 +1,13 @@
 """Arguments and options that several commands share."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
+
+from streamdask.errors import StreamdaskError
+
+if TYPE_CHECKING:
+    from streamdask.catalogue import ReadOptions
 
 StreamArgument = Annotated[str, Argument(metavar="STREAM", help="A preset's name, or a TOML stream file.")]
 SetOption = Annotated[list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Override one setting.")]
@@ -12,3 +17,26 @@ WorkersOption = Annotated[
     int | None, Option("--workers", help="Start a local Dask cluster with this many workers, and its dashboard.")
 ]
 SchedulerOption = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster.")]
+MembersOption = Annotated[str | None, Option("--members", metavar="FILE", help="A ready list of the stream's stars.")]
+CatalogueOption = Annotated[
+    str | None, Option("--catalogue", metavar="PATH", help="Raw Gaia rows, which get the full selection.")
+]
+ResultsOption = Annotated[str, Option("--out", metavar="DIR", help="The folder for the results.")]
+StoreOption = Annotated[str, Option("--out", metavar="STORE", help="The Zarr store to write, resume or extend.")]
+RealisationsOption = Annotated[int, Option("--realisations", help="The number of mock streams.")]
+MaxGOption = Annotated[str, Option("--max-g", metavar="MAG", help="The limit on observed G, or 'none'.")]
+ColumnOption = Annotated[
+    list[str] | None, Option("--column", metavar="GAIA_NAME=FILE_NAME", help="Map a column; an empty name drops it.")
+]
+WhereOption = Annotated[list[str] | None, Option("--where", metavar="CONDITION", help="Keep rows, as in Stream=47.")]
+DereddenedOption = Annotated[bool, Option("--dereddened", help="The magnitudes are already dereddened.")]
+
+
+def read_options(columns: list[str] | None, where: list[str] | None, dereddened: bool) -> "ReadOptions":
+    from streamdask.catalogue import ReadOptions
+
+    pairs = [text.partition("=") for text in columns or []]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise StreamdaskError(f"Cannot read --column {name}. Write Gaia's name, then yours, as in ra=RAJ2000.")
+    return ReadOptions({name.strip(): theirs.strip() for name, _, theirs in pairs}, tuple(where or ()), dereddened)

@@ -1,8 +1,8 @@
 """The inverse map: from angles and actions near the cluster's to phase space, by look-up.
 
 In a frame turned by θ_φ, position and velocity are periodic in (θ_r, θ_z) and cubic in the action offsets. They are
-tabulated against two warped angles in which they are smooth: an eccentric anomaly η(θ_r), and ψ = θ_z + lead(θ_r), which
-passes multiples of π about when the orbit crosses the disc. Symmetry leaves only 0 ≤ ψ ≤ π/2 to store.
+tabulated against two warped angles in which they are smooth: an eccentric anomaly η(θ_r), and ψ = θ_z + lead(θ_r),
+which passes multiples of π about when the orbit crosses the disc. Symmetry leaves only 0 ≤ ψ ≤ π/2 to store.
 """
 
 from __future__ import annotations

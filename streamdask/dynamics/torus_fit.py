@@ -81,8 +81,8 @@ def _check_box(orbit: ClusterOrbit, axes: Array, half_widths: Array) -> None:
     for (name, cause), extent, action in zip(names.items(), reach, orbit.torus.actions, strict=True):
         if extent >= abs(action):
             raise StreamdaskError(
-                f"The stream spreads by {extent:.3f} kpc²/Myr in {name}, past zero from the cluster's {action:.3f}: the "
-                f"orbit is too {cause} for a map of so wide a stream. Check the model's frequencies and the potential."
+                f"The stream spreads by {extent:.3f} kpc²/Myr in {name}, past zero from the cluster's {action:.3f}: "
+                f"the orbit is too {cause} for a map of so wide a stream. Check the frequencies and the potential."
             )
 
 

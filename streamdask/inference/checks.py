@@ -1,0 +1,71 @@
+"""Whether the model describes the stars: along the stream, and across it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlogy
+
+from streamdask.arrays import Array
+from streamdask.inference.joint import JointFit
+
+REPLICATES = 1000
+_STARS_PER_GROUP = 12
+_MOST_GROUPS = 30
+_MAD_TO_SIGMA = 1.4826
+
+
+def predictive_p_value(fit: JointFit, counts: Array, rng: np.random.Generator) -> float:
+    """How often stars drawn from the posterior fit their own model worse than the real ones, by the deviance."""
+    stars = int(counts.sum())
+    groups = int(np.clip(stars // _STARS_PER_GROUP, 2, min(_MOST_GROUPS, len(counts))))
+    starts = np.linspace(0, len(counts), groups, endpoint=False).astype(int)
+    cells = rng.choice(fit.age_and_share.size, REPLICATES, p=fit.age_and_share.ravel() / fit.age_and_share.sum())
+    row, column = np.unravel_index(cells, fit.age_and_share.shape)
+    share = fit.shares[column, None]
+    model = np.add.reduceat(
+        (1 - share) * fit.densities.shares[fit.rows[row]] + share * fit.foreground.shape, starts, axis=1
+    )
+    model = np.maximum(model / model.sum(axis=1, keepdims=True), 1e-300)
+
+    def deviance(observed: Array) -> Array:
+        return np.sum(xlogy(observed, observed / (stars * model)), axis=1)
+
+    worse = deviance(rng.multinomial(stars, model)) >= deviance(np.add.reduceat(counts, starts))
+    return float((1 + worse.sum()) / (1 + REPLICATES))
+
+
+@dataclass(frozen=True)
+class CrossSection:
+    """In degrees. Widths are robust standard deviations about a parabola, so that a missed track does not add to them."""
+
+    miss: float  # the stars' median distance from the model's ridge, once their own scatter is smoothed away
+    width: float
+    model_width: float
+    p_value: float  # of a mock as wide as the stars
+
+
+def compare_across(
+    angles: Array, offsets: Array, bins: Array, profile: Array, offset_edges: Array, rng: np.random.Generator
+) -> CrossSection:
+    """The stars' offsets from the track against the model's `profile` (bin, offset), as in paper §4.1."""
+    cumulative = np.cumsum(profile + 1e-9, axis=1)
+    cumulative = np.hstack([np.zeros((len(profile), 1)), cumulative / cumulative[:, -1:]])
+    chosen = rng.permutation(len(angles))[:2000]
+    angles, offsets, bins = angles[chosen], offsets[chosen], bins[chosen]
+    ridge, mocks = np.empty(len(angles)), np.empty((len(angles), REPLICATES // 5))
+    for index in np.unique(bins):
+        here = bins == index
+        ridge[here] = np.interp(0.5, cumulative[index], offset_edges)
+        mocks[here] = np.interp(rng.random((here.sum(), mocks.shape[1])), cumulative[index], offset_edges)
+    residuals = np.column_stack([offsets, mocks]) - ridge[:, None]
+    powers = np.vander(angles - angles.mean(), min(3, 1 + len(angles) // 10))
+    trends = powers @ np.linalg.lstsq(powers, residuals)[0]
+    scatter = residuals - trends
+    centres = np.median(scatter, axis=0)
+    widths = _MAD_TO_SIGMA * np.median(np.abs(scatter - centres), axis=0)
+    miss = np.median(np.abs(trends[:, 0] + centres[0]))
+    return CrossSection(
+        float(miss), float(widths[0]), float(np.median(widths[1:])), float(np.mean(widths >= widths[0]))
+    )

@@ -1,0 +1,81 @@
+"""Intervals and peaks of a distribution given as the probability in each cell between edges."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamdask.arrays import Array
+
+ONE_SIGMA = 0.6827
+_NEAR_EQUAL = 1 / 3
+_LEAST_DIP = 0.97
+
+
+@dataclass(frozen=True)
+class Distribution:
+    values: Array
+    edges: Array
+    probability: Array
+
+    @classmethod
+    def from_log_density(cls, values: Array, edges: Array, log_density: Array) -> Distribution:
+        probability = np.exp(log_density - log_density.max()) * np.diff(edges)
+        return cls(values, edges, probability / probability.sum())
+
+    @cached_property
+    def density(self) -> Array:
+        return self.probability / np.diff(self.edges)
+
+    @property
+    def best(self) -> int:
+        return int(np.argmax(self.density))
+
+    @property
+    def mode(self) -> float:
+        return float(self.values[self.best])
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return np.append(0.0, np.cumsum(self.probability))
+
+    def share_below(self, value: float | Array) -> Array:
+        return np.interp(value, self.edges, self._cumulative)
+
+    def quantile(self, share: float | Array) -> Array:
+        # Far tails hold next to nothing, and would otherwise stretch an interval to the end of the axis.
+        return np.interp(np.clip(share, 1e-9, 1 - 1e-9), self._cumulative, self.edges)
+
+    def paper_interval(self) -> tuple[float, float]:
+        """App. H: 68.3% of the probability on each side of the maximum."""
+        below = self.share_below(self.mode)
+        return float(self.quantile(below * (1 - ONE_SIGMA))), float(self.quantile(below + ONE_SIGMA * (1 - below)))
+
+    def equal_tails(self, share: float) -> tuple[float, float]:
+        return float(self.quantile((1 - share) / 2)), float(self.quantile((1 + share) / 2))
+
+    def interval_around(self, share: float, inner: tuple[float, float], highest: bool = False) -> tuple[float, float]:
+        """The shortest, or else the highest, of the intervals that hold a share of the probability and cover `inner`."""
+        first, last = self.share_below(np.array(inner))
+        starts = np.linspace(max(last - share, 0.0), min(first, 1 - share), 401)
+        lower, upper = self.quantile(starts), self.quantile(starts + share)
+        choice = -1 if highest else np.argmin(upper - lower)
+        return min(float(lower[choice]), inner[0]), max(float(upper[choice]), inner[1])
+
+    def peaks(self, spacing: float) -> list[int]:
+        """The maximum, and each other peak of at least a third its height, one to a spacing. A plateau has none."""
+        density, reach = self.density, max(1, int(spacing / 2 / np.median(np.diff(self.edges))))
+        found = [self.best]
+        for index in np.flatnonzero(density > _NEAR_EQUAL * density.max()):
+            before, after = density[max(index - reach, 0) : index], density[index + 1 : index + 1 + reach]
+            if index != self.best and len(before) and len(after):
+                is_highest = density[index] > before.max() and density[index] >= after.max()
+                if is_highest and max(before.min(), after.min()) < _LEAST_DIP * density[index]:
+                    found.append(int(index))
+        return sorted(found, key=lambda index: -density[index])
+
+    def distance_to(self, other: Distribution) -> float:
+        """Total variation."""
+        return float(np.abs(self.probability - other.probability).sum() / 2)

@@ -1,0 +1,1 @@
+"""Lifting the array code to Dask, and keeping its results in Zarr stores."""

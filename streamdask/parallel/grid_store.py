@@ -1,0 +1,80 @@
+"""Summing the age grid on Dask, with checkpoints in its store."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from streamdask.cache import decode, encode
+from streamdask.errors import StreamdaskError
+from streamdask.forward.tally import Tally, TallyMaker
+from streamdask.parallel.cluster import map_in_order, thread_count
+from streamdask.parallel.store import Store
+from streamdask.progress import progress_bar
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_STARS_PER_TASK = (500_000, 4_000_000)
+_TASKS_PER_THREAD = 16
+
+
+def sum_tally(maker: TallyMaker, goal: int, tally: Tally, checkpoint: Callable[[Tally], None] | None = None) -> Tally:
+    """Carry a tally on to `goal` realisations. It always holds the first so many, with no gap."""
+    left = goal - tally.realisations
+    fewest, most = (max(1, stars // maker.sampler.count) for stars in _STARS_PER_TASK)
+    size = min(max(math.ceil(left / (_TASKS_PER_THREAD * thread_count())), fewest), most)
+    batches = [range(first, min(first + size, goal)) for first in range(tally.realisations, goal, size)]
+    saved = time.monotonic()
+    with progress_bar("Grid realisations", goal, tally.realisations) as advance:
+        for part in map_in_order("count-selected-stars", TallyMaker.count, maker, batches):
+            tally.add(part)
+            if checkpoint and tally.realisations < goal and time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
+                checkpoint(tally)
+                saved = time.monotonic()
+            advance(part.realisations)
+    return tally
+
+
+def resume_tally(store: Store, maker: TallyMaker, goal: int) -> Tally:
+    """Go on from the store's largest usable tally, and leave checkpoints on the way."""
+
+    def checkpoint(tally: Tally) -> None:
+        store.entry(f"partial-{tally.realisations}").write(encode(tally))
+        for earlier in store.marks("partial"):
+            if earlier < tally.realisations:
+                store.entry(f"partial-{earlier}").remove()
+
+    saved = [(count, word) for word in ("partial", "finished") for count in store.marks(word) if count <= goal]
+    for count, word in sorted(saved, reverse=True):
+        try:
+            start = decode(Tally, store.entry(f"{word}-{count}").read())
+        except FileNotFoundError:  # Another run has just replaced it.
+            continue
+        if start is not None:
+            return sum_tally(maker, goal, start, checkpoint)
+    return sum_tally(maker, goal, Tally.empty(maker.selector.config), checkpoint)
+
+
+def realisations_done(store: Store) -> int:
+    return max([0, *store.marks("partial"), *store.marks("finished")])
+
+
+def finished_tally(store: Store) -> Tally | None:
+    """None unless the last run finished, and all that it wrote is there."""
+    published = store.published()
+    if published == 0 or store.asked() > published:
+        return None
+    sizes = store.location.sizes()
+    if not all(sizes.get(name) for name in store.record["layout"]["objects"]):
+        return None
+    try:
+        return decode(Tally, store.entry(f"finished-{published}").read())
+    except FileNotFoundError:
+        return None
+
+
+def unfinished_error(store: Store) -> StreamdaskError:
+    return StreamdaskError(
+        f"The grid {store.location} is unfinished or damaged: it has {realisations_done(store)} of {store.asked()} "
+        "realisations. Run the same `grid` command again to complete it."
+    )

@@ -1,0 +1,88 @@
+"""Writing mock streams to a store, a chunk at a time, and only the chunks that are missing."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numcodecs import Blosc
+
+from streamdask.files import Location
+from streamdask.forward.mocks import Chunk, MockMaker
+from streamdask.parallel.cluster import map_in_order, workers_can_see
+from streamdask.parallel.lazy import DIMENSIONS, chunk_shape
+from streamdask.parallel.store import Store, dataset_attributes, zarr_objects
+from streamdask.progress import progress_bar
+
+CODEC = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)
+_COORDINATE_CHUNK = 1 << 20
+
+
+def write_mocks(location: Location, maker: MockMaker, realisations: int, record: dict[str, Any]) -> Store:
+    layout = {
+        "chunks": chunk_shape(maker.stars, realisations),
+        "stars": maker.stars,
+        "variables": list(maker.variables),
+    }
+    store = Store.claim(location, record | {"layout": layout})
+    goal = store.begin(realisations)
+    missing, total = missing_chunks(store, goal)
+    with progress_bar("Simulating chunks", total, total - len(missing)) as advance:
+        bulky = not workers_can_see(location)
+        for unwritten in map_in_order("simulate-and-write", _write_chunk, (maker, store), missing, bulky):
+            _put(store, unwritten)
+            advance(1)
+    store.finish(goal, b"", lambda count, _: _metadata(store, maker, count))
+    return store
+
+
+def missing_chunks(store: Store, realisations: int) -> tuple[list[tuple[int, int]], int]:
+    """The chunks that lack an object, and the number of all chunks. Zarr would read a missing one as NaN or 0."""
+    layout, sizes = store.record["layout"], store.location.sizes()
+    (height, width), names = layout["chunks"], layout["variables"]
+    chunks = list(np.ndindex(math.ceil(realisations / height), math.ceil(layout["stars"] / width)))
+    return [(i, j) for i, j in chunks if not all(sizes.get(f"{name}/{i}.{j}") for name in names)], len(chunks)
+
+
+def _write_chunk(shared: tuple[MockMaker, Store], index: tuple[int, int]) -> dict[str, bytes]:
+    """Returns the objects that this worker cannot write itself.
+
+    A chunk is filled even past the realisations asked for, so that extending the store rewrites nothing.
+    """
+    (maker, store), (i, j) = shared, index
+    height, width = store.record["layout"]["chunks"]
+    chunk = Chunk(range(i * height, (i + 1) * height), range(j * width, min((j + 1) * width, maker.stars)))
+    padding = ((0, 0), (0, width - len(chunk.stars)))
+    objects = {
+        f"{name}/{i}.{j}": CODEC.encode(np.pad(values, padding) if padding[1][1] else values)
+        for name, values in maker.make(chunk).items()
+    }
+    if not store.is_in_reach():
+        return objects
+    _put(store, objects)
+    return {}
+
+
+def _put(store: Store, objects: dict[str, bytes]) -> None:
+    for name, data in objects.items():
+        (store.location / name).write(data)
+
+
+def _metadata(store: Store, maker: MockMaker, realisations: int) -> dict[str, bytes]:
+    shape = (realisations, maker.stars)
+    variables = {
+        name: (
+            DIMENSIONS,
+            da.empty(shape, dtype=kind.dtype, chunks=-1),
+            {"units": kind.units, "long_name": kind.long_name},
+        )
+        for name, kind in maker.variables.items()
+    }
+    dataset = xr.Dataset(
+        variables, {"realisation": np.arange(realisations)}, dataset_attributes(store.record, realisations)
+    )
+    encoding = {name: {"chunks": tuple(store.record["layout"]["chunks"]), "compressors": [CODEC]} for name in variables}
+    return zarr_objects(dataset, encoding | {"realisation": {"chunks": (_COORDINATE_CHUNK,)}})

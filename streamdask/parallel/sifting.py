@@ -1,0 +1,79 @@
+"""The full selection on a catalogue of any size: partitions on Dask, then the few survivors together."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import dask
+
+from streamdask.arrays import Columns, concatenate
+from streamdask.catalogue import Catalogue, Stars, drop_repeats, merge_notes
+from streamdask.errors import StreamdaskError
+from streamdask.parallel.cluster import map_in_order, workers_can_see
+from streamdask.progress import note, progress_bar
+from streamdask.selection.control import ControlStrips, Foreground
+from streamdask.selection.footprint import directions_of
+from streamdask.selection.preselection import NEEDED_COLUMNS
+from streamdask.selection.selector import Counts, Selector, Sieve
+
+MAX_CANDIDATES = 3_000_000
+
+
+@dataclass(frozen=True)
+class _Sifted:
+    stars: Columns
+    counts: Counts
+    notes: list[str]
+    control: list[Columns]
+
+
+def sift_catalogue(catalogue: Catalogue, selector: Selector) -> tuple[Sieve, Foreground | None, list[str]]:
+    """The selected stars with the count after each step, the foreground among them, and notes for the user."""
+    has_control = catalogue.names >= set(NEEDED_COLUMNS) and selector.config.control.shifts_deg
+    strips = ControlStrips(selector).prepared() if has_control else None
+    in_reach = catalogue.location is None or workers_can_see(catalogue.location)
+    if not in_reach:
+        note(f"The workers cannot see {catalogue.location}, so it is read on this machine.")
+    parts, candidates = [], 0
+    bar = progress_bar("Selecting partitions", len(catalogue.partitions))
+    with bar as advance, nullcontext() if in_reach else dask.config.set(scheduler="threads"):
+        for part in map_in_order("select-stars", _sift_partition, (selector, strips), catalogue.partitions):
+            parts.append(part)
+            candidates += len(part.stars["ra"])
+            if candidates > MAX_CANDIDATES:
+                raise StreamdaskError(
+                    f"More than {MAX_CANDIDATES:,} stars pass the cuts on single stars, which is the limit. "
+                    "Give the columns that the pre-selection needs, or raise preselection.threshold."
+                )
+            advance(1)
+
+    totals: Counter[str] = Counter()
+    for part in parts:
+        totals.update(dict(part.counts))
+    sieve = Sieve(drop_repeats(concatenate([part.stars for part in parts])), list(totals.items()))
+    sieve.counts.append(("without repeated rows", len(sieve.stars["ra"])))
+    foreground = None
+    if strips:
+        moved = [
+            drop_repeats(concatenate([part.control[strip] for part in parts])) for strip in range(len(strips.shifts))
+        ]
+        foreground = strips.foreground(concatenate(moved), sieve.stars)
+    sieve.keep("not isolated", selector.has_neighbours(sieve.stars))
+    selector.cut_to_window(sieve)
+    return sieve, foreground, merge_notes([*catalogue.notes, *(each for part in parts for each in part.notes)])
+
+
+def _sift_partition(shared: tuple[Selector, ControlStrips | None], partition: Stars | Callable[[], Stars]) -> _Sifted:
+    selector, strips = shared
+    rows = partition if isinstance(partition, Stars) else partition()
+    stars = dict(rows.columns)
+    directions_of(stars)
+    if rows.dereddened:
+        stars = selector.reddened(stars)
+    passing, counts = selector.pass_quality(stars)
+    sieve = selector.candidates(stars, passing)
+    control = strips.candidates(stars, passing) if strips else []
+    return _Sifted(sieve.stars, rows.counts + counts + sieve.counts, rows.notes, control)

@@ -1,0 +1,158 @@
+"""The panels of a result. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamdask.arrays import Array, Columns
+from streamdask.errors import StreamdaskError
+from streamdask.report.style import ANGLE_LABEL, BLUE, GREEN, GREY, INK, PALE, VERMILION
+from streamdask.selection.footprint import at_directions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from streamdask.analysis.result import Result
+    from streamdask.analysis.selection import Selection
+
+_STARS_PER_BAR = 5
+_MOST_STARS_DRAWN = 5000
+
+
+def posterior(result: Result, ax: Axes | None = None) -> Axes:
+    """The posterior of the age, by both methods, with the pericentres."""
+    ax, age = _axes(ax), result.summary["joint"]["age_myr"]
+    joint, paper = result._joint.age, result._paper.age
+    gyr, inside = joint.values / 1000, (joint.values >= age["lower"]) & (joint.values <= age["upper"])
+    ax.fill_between(gyr, 1000 * joint.density, where=inside, color=BLUE, alpha=0.2, lw=0, label="68%")
+    ax.plot(gyr, 1000 * joint.density, color=BLUE, label="joint")
+    ax.plot(gyr, 1000 * paper.density, color=VERMILION, ls="--", lw=1.2, label="the paper's method")
+    times = result.grid._tables.pericentres / 1000
+    ax.plot(times, np.ones_like(times), "|", color=GREY, ms=12, transform=ax.get_xaxis_transform(), label="pericentres")
+    ends = [*joint.equal_tails(0.999), *paper.equal_tails(0.999)]
+    if mock := result.summary["mock"]:
+        ax.axvline(mock["age_myr"] / 1000, color=GREEN, ls=":", lw=2, label="true age")
+        ends.append(mock["age_myr"])
+    ax.set(xlim=(max(min(ends) - 500, 0) / 1000, min(max(ends) + 500, joint.values[-1]) / 1000), ylim=(0, None))
+    return _labelled(ax, "stream age T (Gyr)", "posterior (1/Gyr)")
+
+
+def density(result: Result, ax: Axes | None = None) -> Axes:
+    """The stars' histogram along the stream, under the best model."""
+    ax, bins, counts = _axes(ax), result.grid._bins, result._counts
+    stream, foreground = (stars / bins.widths for stars in result._best_model())
+    merged = max(2, round(_STARS_PER_BAR * len(counts) / counts.sum()))
+    pieces = np.split(np.arange(len(counts)), np.flatnonzero(bins.lower[1:] != bins.upper[:-1]) + 1)
+    for number, piece in enumerate(pieces):
+        groups = np.array_split(piece, max(1, len(piece) // merged))
+        edges = np.append([bins.lower[group[0]] for group in groups], bins.upper[piece[-1]])
+        hide = "_" if number else ""
+        heights = [counts[group].sum() for group in groups] / np.diff(edges)
+        ax.stairs(
+            heights, edges, fill=True, facecolor=PALE, edgecolor=GREY, lw=0.8, label=f"{hide}{counts.sum()} stars"
+        )
+        label = f"{hide}model, T = {result._joint.age.mode / 1000:.2f} Gyr"
+        ax.plot(bins.centres[piece], (stream + foreground)[piece], color=BLUE, label=label)
+        ax.plot(bins.centres[piece], foreground[piece], color=VERMILION, ls=":", label=f"{hide}its foreground")
+    return _labelled(ax, ANGLE_LABEL, "stars per rad")
+
+
+def age_and_rate(result: Result, ax: Axes | None = None) -> Axes:
+    """The regions that hold 68% and 95% of the joint posterior."""
+    ax, table = _axes(ax), result.posterior.probability
+    ordered = np.sort(table.values[table.values > 0])[::-1]
+    levels = ordered[np.searchsorted(np.cumsum(ordered), np.array([0.95, 0.6827]) * ordered.sum())]
+    ages, rates = table.age.values / 1000, table.rate.values
+    ax.contourf(ages, rates, table.values.T, [levels[0] * 0.999, levels[1], 1.0], colors=["#b3d5e8", BLUE])
+    for colour, label in ((BLUE, "68%"), ("#b3d5e8", "95%")):
+        ax.plot([], [], "s", color=colour, label=label)
+    rows, columns = np.nonzero(table.values >= levels[0])
+    ax.set(
+        xlim=(ages[rows.min()] - 0.3, min(ages[rows.max()] + 0.3, ages[-1])),
+        ylim=(0.8 * rates[columns.min()], 1.2 * rates[columns.max()]),
+    )
+    return _labelled(ax, "stream age T (Gyr)", "$N_T$ (stars/Myr/arm)")
+
+
+def sky(stars: Result | Selection, ax: Axes | None = None) -> Axes:
+    """The stars and the cluster's orbit in ICRS."""
+    selection = _selection(stars)
+    middle = np.angle(np.exp(1j * np.radians(selection._columns["ra"])).sum(), deg=True) % 360
+    ax = _against_track(
+        selection, _axes(ax), lambda each: ((each["ra"] - middle + 180) % 360 + middle - 180, each["dec"])
+    )
+    ax.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
+    ax.invert_xaxis()
+    return _labelled(ax, "α (deg)", "δ (deg)")
+
+
+def stream_frame(stars: Result | Selection, ax: Axes | None = None) -> Axes:
+    """The stars and the cluster's orbit in (φ1, φ2)."""
+    ax = _against_track(_selection(stars), _axes(ax), lambda each: (each["phi1"], each["phi2"]))
+    return _labelled(ax, "φ1 (deg)", "φ2 (deg)")
+
+
+def proper_motions(stars: Result | Selection, ax: Axes | None = None) -> Axes:
+    selection = _selection(stars, needs=("pmra", "pmdec"))
+    ax = _against_track(selection, _axes(ax), lambda each: (each["pmra"], each["pmdec"]))
+    return _labelled(ax, "μα* (mas/yr)", "μδ (mas/yr)")
+
+
+def colour_magnitude(stars: Result | Selection, ax: Axes | None = None) -> Axes:
+    """Dereddened, at the distances read from the track; with the polygons, and a result's isochrone."""
+    selection = _selection(stars, needs=("bp_rp",))
+    ax, selector = _axes(ax), selection._selector
+    _scatter(selection, ax, selector.intrinsic)
+    for number, outline in enumerate(selector.tables.polygons.outlines if selector.tables.polygons else []):
+        ax.fill(*outline.T, color=BLUE, alpha=0.15, lw=0, label="_" if number else "polygons")
+    if grid := getattr(stars, "grid", None):
+        isochrone = grid._tables.isochrone
+        shown = (np.arange(len(isochrone.g)) <= isochrone.tip) & (isochrone.g < ax.get_ylim()[1])
+        ax.plot(isochrone.bp_rp[shown], isochrone.g[shown], color=BLUE, lw=1, label="isochrone")
+    ax.invert_yaxis()
+    return _labelled(ax, "BP − RP (mag)", "absolute G (mag)")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    return ax
+
+
+def _selection(stars: Any, needs: tuple[str, ...] = ()) -> Selection:
+    selection = getattr(stars, "selection", stars)
+    for name in needs:
+        if not np.isfinite(selection._columns.get(name, np.nan)).any():
+            raise StreamdaskError(f"These stars have no {name}, which this panel needs.")
+    return selection
+
+
+def _scatter(selection: Selection, ax: Axes, coordinates: Callable[[Columns], tuple[Array, Array]]) -> None:
+    (x, y), main = coordinates(selection._columns), selection._columns["main_component"]
+    thinned = slice(None, None, 1 + len(x) // _MOST_STARS_DRAWN)
+    ax.plot(x[main][thinned], y[main][thinned], ".", color=INK, ms=3.5, label="main component")
+    if not main.all():
+        ax.plot(x[~main][thinned], y[~main][thinned], "x", color=VERMILION, ms=3.5, mew=0.8, label="envelope")
+
+
+def _against_track(selection: Selection, ax: Axes, coordinates: Callable[[Columns], tuple[Array, Array]]) -> Axes:
+    footprint = selection._selector.footprint
+    track, pieces = footprint.track, footprint.window.angle_rad
+    x, y = coordinates(
+        footprint.locate(at_directions(track.directions)) | {"pmra": track.sky[3], "pmdec": track.sky[4]}
+    )
+    shown = (track.angles >= pieces[0][0]) & (track.angles <= pieces[-1][1]) & (np.abs(np.gradient(x)) < 45)
+    _scatter(selection, ax, coordinates)
+    ax.plot(*np.where(shown, [x, y], np.nan), color=BLUE, lw=1, label="the cluster's orbit")
+    return ax
+
+
+def _labelled(ax: Axes, x: str, y: str) -> Axes:
+    ax.set(xlabel=x, ylabel=y)
+    ax.legend(fontsize="small", frameon=False)
+    return ax

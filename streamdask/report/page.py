@@ -1,0 +1,87 @@
+"""The self-contained report, and the views for notebooks. Jinja escapes every text."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import tomli_w
+
+from streamdask.errors import StreamdaskError
+from streamdask.report import figures, text
+
+if TYPE_CHECKING:
+    from streamdask.analysis.result import Result
+
+_PANEL_INCHES = (5.2, 3.7)
+_OTHER_PANELS = {
+    "The joint posterior of age and rate": figures.age_and_rate,
+    "The stars on the sky": figures.sky,
+    "The stars in the stream's frame": figures.stream_frame,
+    "Proper motions": figures.proper_motions,
+    "Colour–magnitude diagram": figures.colour_magnitude,
+}
+
+
+def render_files(result: Result) -> dict[str, bytes]:
+    main = _png(result, [figures.posterior, figures.density])
+    panels = {}
+    for caption, draw in _OTHER_PANELS.items():
+        try:
+            panels[caption] = _inline(_png(result, [draw]))
+        except StreamdaskError:  # The stars lack this panel's columns.
+            continue
+    settings = tomli_w.dumps(result.summary["config"])
+    page = _templates().get_template("report.html").render(**_context(result, main), panels=panels, settings=settings)
+    return {"posterior.png": main, "report.html": page.encode()}
+
+
+def render_brief(result: Result) -> str:
+    return (
+        _templates()
+        .get_template("brief.html")
+        .render(**_context(result, _png(result, [figures.posterior, figures.density])))
+    )
+
+
+def facts_table(title: str, facts: text.Facts) -> str:
+    return _templates().get_template("facts.html").render(title=title, facts=facts)
+
+
+def _context(result: Result, main_figure: bytes) -> dict[str, Any]:
+    summary = result.summary
+    return {
+        "summary": summary,
+        "headline": text.headline(summary),
+        "numbers": text.result_table(summary),
+        "checks": text.checks(summary),
+        "counts": text.summary_counts(summary),
+        "main_figure": _inline(main_figure),
+    }
+
+
+def _png(result: Result, panels: Sequence[Callable[..., Any]]) -> bytes:
+    from matplotlib.figure import Figure
+
+    (width, height), count = _PANEL_INCHES, len(panels)
+    figure = Figure(figsize=(width * count, height))
+    # Fixed margins: an automatic layout would draw every figure twice.
+    margins = {"left": 0.16 / count, "right": 1 - 0.03 / count, "bottom": 0.14, "top": 0.97, "wspace": 0.24}
+    for draw, ax in zip(panels, figure.subplots(1, count, squeeze=False, gridspec_kw=margins)[0], strict=True):
+        draw(result, ax)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def _inline(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(loader=jinja2.PackageLoader("streamdask.report"), autoescape=True, trim_blocks=True)

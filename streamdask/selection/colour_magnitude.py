@@ -1,0 +1,90 @@
+"""The polygons in the colour–magnitude diagram that the cluster's stars fall in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamdask.arrays import Array
+from streamdask.config.selection import ColourMagnitude
+from streamdask.kernels import kernel
+from streamdask.survey.population import Isochrone
+from streamdask.survey.uncertainties import Uncertainties
+
+_LEVEL_STEP_MAG = 0.25
+_GIANTS_ABOVE_TURN_OFF_MAG = 1.0
+# Photometry fainter than this is too poor to tell a stream from the field, so the band stops widening.
+_WIDEST_AT_G = 20.5
+_FAINTEST_G = 21.5
+# Real horizontal branches spread in colour far more than an isochrone's, and RR Lyrae stars vary.
+_BRANCH_BLUEST, _BRANCH_REDDEST, _BRANCH_HALF_HEIGHT = -0.1, 0.75, 0.5
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """Corners (BP−RP, M_G) of all the polygons in a row, and the index at which each ends."""
+
+    corners: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, outlines: Sequence[Sequence[tuple[float, float]] | Array]) -> Polygons:
+        return cls(np.concatenate(outlines, dtype=float), np.cumsum([len(outline) for outline in outlines]))
+
+    @property
+    def outlines(self) -> list[Array]:
+        return np.split(self.corners, self.ends[:-1])
+
+    def contain(self, colour: Array, magnitude: Array) -> Array:
+        return _inside_any(np.ascontiguousarray(colour), np.ascontiguousarray(magnitude), self.corners, self.ends)
+
+
+def derive_polygons(
+    settings: ColourMagnitude, isochrone: Isochrone, uncertainties: Uncertainties, moduli: Array
+) -> Polygons:
+    """The main sequence, giant branch and horizontal branch, widened by the errors at the window's distance moduli."""
+    tip = isochrone.tip
+    brightness, colour = np.maximum.accumulate(-isochrone.g[: tip + 1]), isochrone.bp_rp[: tip + 1]
+    slack = settings.sigmas * settings.distance_error_mag
+
+    def band(faint: float, bright: float) -> Array:
+        levels = np.linspace(faint, bright, max(2, int((faint - bright) / _LEVEL_STEP_MAG)))
+        colours = np.interp(-(levels[:, None] + np.linspace(-slack, slack, 9)), brightness, colour)
+        errors = uncertainties.of_colour(np.minimum(levels + np.median(moduli), _WIDEST_AT_G), colours[:, 4])
+        width = settings.sigmas * np.hypot(errors, settings.colour_floor_mag)
+        blue, red = colours.min(axis=1) - width, colours.max(axis=1) + width
+        return np.concatenate([np.transpose([blue, levels]), np.transpose([red, levels])[::-1]])
+
+    base = isochrone.g[np.argmin(colour)] - _GIANTS_ABOVE_TURN_OFF_MAG
+    faintest = max(_FAINTEST_G - moduli.min(), base + 1)
+    outlines = [band(faintest, base), band(base, isochrone.g[tip] - slack)]
+    later = isochrone.g[tip + 1 :]
+    if len(later):
+        branch = later > later.max() - 0.6
+        level = float(np.median(later[branch]))
+        red = max(_BRANCH_REDDEST, isochrone.bp_rp[tip + 1 :][branch].max())
+        top, bottom = level - _BRANCH_HALF_HEIGHT, level + _BRANCH_HALF_HEIGHT
+        outlines.append(np.array([[_BRANCH_BLUEST, top], [red, top], [red, bottom], [_BRANCH_BLUEST, bottom + 0.5]]))
+    return Polygons.of(outlines)
+
+
+@kernel
+def _inside_any(x: Array, y: Array, corners: Array, ends: Array) -> Array:
+    """The even-odd rule. NaN is outside."""
+    inside = np.zeros(len(x), np.bool_)
+    for star in range(len(x)):
+        start = 0
+        for end in ends:
+            crossings, before = 0, end - 1
+            for corner in range(start, end):
+                if (corners[corner, 1] > y[star]) != (corners[before, 1] > y[star]):
+                    share = (y[star] - corners[corner, 1]) / (corners[before, 1] - corners[corner, 1])
+                    crossings += x[star] < corners[corner, 0] + share * (corners[before, 0] - corners[corner, 0])
+                before = corner
+            if crossings % 2:
+                inside[star] = True
+                break
+            start = end
+    return inside

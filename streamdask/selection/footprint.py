@@ -1,0 +1,130 @@
+"""Where on the sky a star counts: the sky limits, the window in Δθ̄1 with its bins, and the main component."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamdask.arrays import Array, Columns
+from streamdask.config.selection import Query, Region, Window
+from streamdask.dynamics.frames import direction, longitude_latitude, rotate, sine_of_galactic_latitude
+from streamdask.dynamics.track import SkyTrack
+from streamdask.errors import StreamdaskError
+
+
+@dataclass(frozen=True)
+class Footprint:
+    query: Query
+    window: Window
+    track: SkyTrack
+    sky_frame: Array
+
+    def __post_init__(self) -> None:
+        first, last = self.track.angles[[0, -1]]
+        if self.window.angle_rad[0][0] <= first or self.window.angle_rad[-1][1] >= last:
+            raise StreamdaskError(
+                f"The window reaches past the track, which covers {first:.3f} to {last:.3f} rad. "
+                "Lengthen track.time_myr, or shorten window.angle_rad."
+            )
+
+    def locate(self, stars: Columns) -> Columns:
+        """The stars with their Δθ̄1, distance and offset as read from the track, and φ1 and φ2."""
+        directions = directions_of(stars)
+        angle, distance, offset = self.track.locate(directions)
+        phi1, phi2 = longitude_latitude(rotate(self.sky_frame, directions))
+        return stars | {"angle": angle, "distance": distance, "track_offset": offset, "phi1": phi1, "phi2": phi2}
+
+    def in_box(self, stars: Columns) -> Array:
+        """The query's cuts on α and δ."""
+        return _in_longitudes(stars["ra"], self.query.ra_deg) & _between(stars["dec"], self.query.dec_deg)
+
+    def off_the_disc(self, stars: Columns) -> Array:
+        """The query's cut on Galactic latitude."""
+        sine = sine_of_galactic_latitude(directions_of(stars))
+        height = {"north": np.positive, "south": np.negative, "both": np.abs}[self.query.hemisphere](sine)
+        return height > np.sin(np.radians(self.query.min_latitude_deg))
+
+    def in_sky_limits(self, stars: Columns) -> Array:
+        return self.in_box(stars) & self.off_the_disc(stars) & ~_in_any(stars, self.window.excluded)
+
+    def in_window(self, stars: Columns) -> Array:
+        angle = stars["angle"]
+        return np.logical_or.reduce([(angle >= lower) & (angle < upper) for lower, upper in self.window.angle_rad])
+
+    def in_main_component(self, stars: Columns) -> Array:
+        regions = self.window.main_component
+        return _in_any(stars, regions) if regions else np.ones(len(stars["ra"]), bool)
+
+    def is_fitted(self, stars: Columns) -> Array:
+        """All the cuts on position at once."""
+        inside = self.in_window(stars) & self.in_sky_limits(stars)
+        return inside if self.window.include_envelope else inside & self.in_main_component(stars)
+
+
+@dataclass(frozen=True)
+class AngleBins:
+    """Bins of nearly equal width, shared among the window's pieces."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def over(cls, window: Window, count: int) -> AngleBins:
+        pieces = np.array(window.angle_rad)
+        if count < len(pieces):
+            raise StreamdaskError(f"The window has {len(pieces)} pieces. Give grid.bins at least as many.")
+        ends = np.cumsum(np.diff(pieces))
+        counts = 1 + np.diff(np.rint(ends / ends[-1] * (count - len(pieces))).astype(int), prepend=0)
+        edges = [np.linspace(lower, upper, bins + 1) for (lower, upper), bins in zip(pieces, counts, strict=True)]
+        return cls(np.concatenate([each[:-1] for each in edges]), np.concatenate([each[1:] for each in edges]))
+
+    @property
+    def centres(self) -> Array:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def widths(self) -> Array:
+        return self.upper - self.lower
+
+    def index(self, angles: Array) -> Array:
+        """For angles that lie in the window."""
+        # A search is slow on unordered values, so guess from the piece and the width, and settle the rounding.
+        starts = np.append(0, np.flatnonzero(self.lower[1:] != self.upper[:-1]) + 1)
+        first = starts[np.searchsorted(self.lower[starts], angles, "right") - 1] if len(starts) > 1 else 0
+        guess = np.clip(first + (angles - self.lower[first]) / self.widths[first], 0, len(self.lower) - 1).astype(int)
+        return guess - (angles < self.lower[guess]) + (angles >= self.upper[guess])
+
+    def count(self, angles: Array) -> Array:
+        return np.bincount(self.index(angles), minlength=len(self.lower))
+
+
+def directions_of(stars: Columns) -> Array:
+    """The stars' ICRS unit vectors, kept beside their columns once they are computed."""
+    if "direction" not in stars:
+        stars["direction"] = direction(stars["ra"], stars["dec"])
+    return stars["direction"]
+
+
+def at_directions(directions: Array) -> Columns:
+    ra, dec = longitude_latitude(directions)
+    return {"ra": ra % 360, "dec": dec, "direction": directions}
+
+
+def _between(values: Array, bounds: tuple[float, float]) -> Array:
+    return (values >= bounds[0]) & (values <= bounds[1])
+
+
+def _in_longitudes(values: Array, bounds: tuple[float, float]) -> Array:
+    return _between(values, bounds) if bounds[0] < bounds[1] else (values >= bounds[0]) | (values <= bounds[1])
+
+
+def _in_any(stars: Columns, regions: tuple[Region, ...]) -> Array:
+    found = np.zeros(len(stars["ra"]), bool)
+    for region in regions:
+        inside = np.ones_like(found)
+        for key, bounds in region:
+            if bounds is not None:
+                inside &= (_in_longitudes if key == "ra_deg" else _between)(stars[key.removesuffix("_deg")], bounds)
+        found |= inside
+    return found

@@ -1,0 +1,165 @@
+"""The steps of the selection, in order, with the count after each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from streamdask.arrays import Array, Columns, take
+from streamdask.config.schema import Config
+from streamdask.dynamics.track import SkyTrack
+from streamdask.selection.bundle import Bundle
+from streamdask.selection.colour_magnitude import Polygons
+from streamdask.selection.footprint import Footprint, directions_of
+from streamdask.selection.preselection import NEEDED_COLUMNS, Volume
+from streamdask.survey.gaia import distance_modulus
+from streamdask.survey.sky_maps import Dust
+
+SelectionKind = Literal["members", "full"]
+Counts = list[tuple[str, int]]
+
+POSITION_AND_G = ("ra", "dec", "phot_g_mean_mag")
+FULL_COLUMNS = (*POSITION_AND_G, *NEEDED_COLUMNS, "bp_rp")
+
+
+@dataclass(frozen=True)
+class SelectionTables:
+    """All that a selection needs beside the stream file. A grid stores it, so that `fit` needs no potential."""
+
+    track: SkyTrack
+    sky_frame: Array
+    dust: Dust
+    bundle: Bundle | None = None
+    polygons: Polygons | None = None
+
+
+@dataclass
+class Sieve:
+    """Stars on their way through the cuts."""
+
+    stars: Columns
+    counts: Counts = field(default_factory=list)
+
+    def keep(self, label: str, passing: Array) -> None:
+        self.stars = take(self.stars, passing)
+        self.counts.append((label, len(self.stars["ra"])))
+
+
+@dataclass(frozen=True)
+class Selector:
+    """With a bundle and polygons this is the paper's full selection; without, the three cuts on a ready list."""
+
+    config: Config
+    tables: SelectionTables
+    max_g: float | None
+
+    @property
+    def kind(self) -> SelectionKind:
+        return "members" if self.tables.bundle is None else "full"
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        return Footprint(self.config.query, self.config.window, self.tables.track, self.tables.sky_frame)
+
+    @cached_property
+    def volume(self) -> Volume:
+        assert self.tables.bundle is not None
+        return Volume(self.tables.bundle)
+
+    def reddened(self, stars: Columns, sign: int = 1) -> Columns:
+        """Put the dust back into magnitudes that a catalogue has taken it out of; or take it out, with sign −1."""
+        shifts = zip(("phot_g_mean_mag", "bp_rp"), self.tables.dust.reddening(directions_of(stars)), strict=True)
+        return stars | {name: stars[name] + sign * shift for name, shift in shifts if name in stars}
+
+    def quality_cuts(self, stars: Columns) -> Iterator[tuple[str, Array]]:
+        """The paper's eight cuts, less those whose column is absent. As in ADQL, an empty cell fails."""
+        query = self.config.query
+        yield "in the query's box", self.footprint.in_box(stars)
+        yield "away from the disc", self.footprint.off_the_disc(stars)
+        if "parallax" in stars:
+            yield f"parallax < {query.max_parallax_mas:.3g} mas", stars["parallax"] < query.max_parallax_mas
+        if "bp_rp" in stars and query.require_colour:
+            yield "with a colour", np.isfinite(stars["bp_rp"])
+        if "ruwe" in stars:
+            yield f"ruwe < {query.max_ruwe:g}", stars["ruwe"] < query.max_ruwe
+        if "visibility_periods_used" in stars:
+            enough = stars["visibility_periods_used"] >= query.min_visibility_periods
+            yield f"{query.min_visibility_periods} visibility periods or more", enough
+        if "duplicated_source" in stars and query.drop_duplicated_sources:
+            yield "not a duplicated source", stars["duplicated_source"] == 0
+
+    def skipped_cuts(self, names: frozenset[str]) -> list[str]:
+        """A sentence for each cut of the full selection that stars with these columns cannot be put through."""
+        needs = {f"The cut on {name}": (name,) for name in ("ruwe", "visibility_periods_used", "duplicated_source")}
+        needs |= {"The pre-selection": NEEDED_COLUMNS, "The colour–magnitude cut": ("bp_rp",)}
+        absent = {cut: [name for name in columns if name not in names] for cut, columns in needs.items()}
+        return [f"{cut} was skipped: no column {', '.join(missing)}." for cut, missing in absent.items() if missing]
+
+    def pass_quality(self, stars: Columns) -> tuple[Array, Counts]:
+        passing, counts = np.ones(len(stars["ra"]), bool), []
+        for label, mask in self.quality_cuts(stars):
+            passing &= mask
+            counts.append((label, int(np.count_nonzero(passing))))
+        return passing, counts
+
+    def candidates(self, stars: Columns, passing: Array) -> Sieve:
+        """The pre-selection and the colour–magnitude cut, which look at one star at a time, on those still passing."""
+        sieve = Sieve(stars)
+        if all(name in stars for name in NEEDED_COLUMNS):
+            sieve.keep("pre-selected", self.volume.passes(stars, self.config.preselection.threshold, passing))
+        else:
+            sieve.stars = take(stars, passing)
+        if "angle" not in sieve.stars:
+            sieve.stars = self.footprint.locate(sieve.stars)
+        if "bp_rp" in stars and self.tables.polygons is not None:
+            sieve.keep("in the colour–magnitude polygons", self.tables.polygons.contain(*self.intrinsic(sieve.stars)))
+        return sieve
+
+    def intrinsic(self, stars: Columns) -> tuple[Array, Array]:
+        """BP−RP and M_G of located stars, dereddened, at the distance read from the track."""
+        clear = self.reddened(stars, -1)
+        return clear["bp_rp"], clear["phot_g_mean_mag"] - distance_modulus(stars["distance"])
+
+    def has_neighbours(self, stars: Columns, among: Columns | None = None) -> Array:
+        """Whether enough other stars lie near each on the sky."""
+        from scipy.spatial import KDTree
+
+        settings = self.config.neighbours
+        chord = 2 * np.sin(np.radians(settings.radius_deg) / 2)
+        tree = KDTree(directions_of(stars if among is None else among))
+        # The distance to the last neighbour needed costs far less than a count in a rich stream.
+        needed = settings.minimum + (among is None)
+        if needed == 0:
+            return np.ones(len(stars["ra"]), bool)
+        return tree.query(directions_of(stars), k=[needed])[0][:, 0] <= chord
+
+    def cut_to_window(self, sieve: Sieve) -> None:
+        """The cuts that every selection ends with. The stars of the envelope stay, marked."""
+        sieve.keep("within the sky limits", self.footprint.in_sky_limits(sieve.stars))
+        sieve.keep("in the window", self.footprint.in_window(sieve.stars))
+        if self.max_g is not None:
+            sieve.keep(f"G < {self.max_g:g}", self.bright_enough(sieve.stars))
+        sieve.stars["main_component"] = self.footprint.in_main_component(sieve.stars)
+        if not self.config.window.include_envelope:
+            sieve.counts.append(("in the main component", int(np.count_nonzero(sieve.stars["main_component"]))))
+
+    def bright_enough(self, stars: Columns) -> Array:
+        return stars["phot_g_mean_mag"] < (np.inf if self.max_g is None else self.max_g)
+
+    def select_list(self, stars: Columns) -> Sieve:
+        """A ready list, or mocks. Neither has a field around it, so no star is cut for being isolated."""
+        if self.kind == "members":
+            sieve = Sieve(self.footprint.locate(stars))
+        else:
+            passing, counts = self.pass_quality(stars)
+            sieve = self.candidates(stars, passing)
+            sieve.counts = counts + sieve.counts
+        self.cut_to_window(sieve)
+        return sieve
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Selector, (self.config, self.tables, self.max_g)

@@ -1,0 +1,198 @@
+"""A stream: its validated settings, and the parts that are built from them on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamdask import limits
+from streamdask.arrays import Array
+from streamdask.config.io import Overrides, config_values, load_config, parse_overrides, to_toml, validate_config
+from streamdask.config.schema import Config
+from streamdask.files import Location, PathLike, check_writable_file
+from streamdask.parts import Parts
+from streamdask.units import in_unit
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+
+    from streamdask.analysis.grid import Grid
+    from streamdask.analysis.selection import Selection
+    from streamdask.catalogue import ReadOptions
+    from streamdask.dynamics.actions import ClusterOrbit
+    from streamdask.dynamics.torus import TorusMap
+
+StorageOptions = Mapping[str, Any] | None
+
+
+class Stream:
+    """A globular cluster's stream. Ages are in Myr and rates in stars per Myr per arm, or astropy quantities."""
+
+    def __init__(self, config: Config, potential: Any = None, storage_options: StorageOptions = None) -> None:
+        self._parts = Parts(config, potential, storage_options)
+
+    @classmethod
+    def load(
+        cls,
+        source: PathLike,
+        overrides: Overrides = None,
+        *,
+        potential: Any = None,
+        storage_options: StorageOptions = None,
+    ) -> Stream:
+        """A preset's name or a TOML file. `overrides` maps 'section.key' to values; `potential` is a galpy object."""
+        return cls(load_config(source, overrides, storage_options), potential, storage_options)
+
+    def replace(self, overrides: Overrides) -> Stream:
+        """This stream with some settings changed."""
+        changes, parts = parse_overrides(overrides), self._parts
+        potential = None if "potential" in changes else parts.potential_object
+        return Stream(validate_config(config_values(self.config), changes), potential, parts.storage_options)
+
+    def save(self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None) -> None:
+        """Write the stream file."""
+        location = Location.of(path, storage_options)
+        check_writable_file(location, overwrite)
+        location.write(to_toml(self.config).encode())
+
+    @property
+    def config(self) -> Config:
+        return self._parts.config
+
+    @property
+    def orbit(self) -> ClusterOrbit:
+        """The cluster's `point`, its `torus` (angles, actions, frequencies) and the `hessian` there."""
+        return self._parts.orbiting.orbit
+
+    @property
+    def axes(self) -> Array:
+        """R, the rotation from (r, φ, z) to the stream's principal axes."""
+        return self._parts.axes
+
+    @property
+    def eigenvalues(self) -> Array:
+        """λ along the principal axes, in rad/kpc²."""
+        return self._parts.eigenvalues
+
+    @property
+    def torus(self) -> TorusMap:
+        """The inverse map. It is fitted on first use, and then cached."""
+        return self._parts.torus
+
+    @cached_property
+    def frame(self) -> BaseCoordinateFrame:
+        """(φ1, φ2), for `SkyCoord.transform_to`."""
+        from streamdask.dynamics.stream_frame import StreamFrame
+
+        return StreamFrame(rotation=tuple(self._parts.sky_frame.ravel().tolist()))
+
+    @cached_property
+    def track(self) -> pd.DataFrame:
+        """The cluster's orbit on the sky, with the time (Myr) and the Δθ̄1 (rad) that a star there is given."""
+        import pandas as pd
+
+        from streamdask.dynamics.frames import SKY_COLUMNS
+
+        track = self._parts.track
+        return pd.DataFrame(
+            {"time": track.times, "angle": track.angles} | dict(zip(SKY_COLUMNS, track.sky, strict=True))
+        )
+
+    def locate(self, stars: SkyCoord) -> pd.DataFrame:
+        """What the track says of positions: angle (rad), distance (kpc), track_offset, phi1 and phi2 (deg)."""
+        import pandas as pd
+
+        icrs = stars.icrs
+        located = self._parts.footprint.locate({"ra": np.ravel(icrs.ra.deg), "dec": np.ravel(icrs.dec.deg)})
+        return pd.DataFrame({name: located[name] for name in ("angle", "distance", "track_offset", "phi1", "phi2")})
+
+    def angle_density(self, angles: Any, age: Any, since: Any = 0.0) -> Array:
+        """The share of all the stars per radian of true Δθ̄1, in closed form; of those stripped before `since` ago."""
+        age = limits.checked_age(age)
+        since = float(np.clip(in_unit(since, "Myr", "since"), 0, age))
+        return self._parts.laws.angle_density(np.asarray(in_unit(angles, "rad", "angles"), float), age, since)
+
+    def simulate(
+        self,
+        age: Any,
+        realisations: int = 1,
+        *,
+        seed: int = 0,
+        rate: Any = None,
+        observe: bool = False,
+        chunks: int | Mapping[str, int] | None = None,
+    ) -> xr.Dataset:
+        """Mock streams of 2·age·rate stars, as lazy Dask arrays over (realisation, star)."""
+        from streamdask.analysis.mocks import MockRequest
+
+        return MockRequest.checked(self._parts, age, realisations, seed, rate, observe).lazy(chunks)
+
+    def save_mocks(
+        self,
+        out: PathLike,
+        age: Any,
+        realisations: int = 1,
+        *,
+        seed: int = 0,
+        rate: Any = None,
+        observe: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> None:
+        """Write what `simulate` gives to a Zarr store, or resume or extend that store."""
+        from streamdask.analysis.mocks import MockRequest
+
+        request = MockRequest.checked(self._parts, age, realisations, seed, rate, observe)
+        request.write(Location.of(out, storage_options))
+
+    def mock_catalogue(
+        self, age: Any, *, seed: int = 0, rate: Any = None, field_stars: int = 0, field_like: Any = None
+    ) -> pd.DataFrame:
+        """One mock stream as Gaia sees it, with `is_stream`, among field stars in the query's box.
+
+        The field is a toy Galaxy, or else rows drawn from the table `field_like` and given new positions.
+        """
+        from streamdask.analysis.mocks import MockRequest
+
+        return MockRequest.checked(self._parts, age, 1, seed, rate, True).catalogue(field_stars, field_like)
+
+    def grid(
+        self,
+        out: PathLike | None = None,
+        *,
+        realisations: int = 1000,
+        selection: str = "members",
+        max_g: float | None = 20.0,
+        seed: int = 0,
+        storage_options: StorageOptions = None,
+    ) -> Grid:
+        """Surface densities for every age. With `out` they go to a Zarr store, which is resumed or extended."""
+        from streamdask.analysis.gridding import GridRequest
+
+        request = GridRequest.checked(self._parts, realisations, selection, max_g, seed)
+        return request.compute() if out is None else request.write(Location.of(out, storage_options))
+
+    def select(self, catalogue: Any, *, max_g: float | None = 20.0, options: ReadOptions | None = None) -> Selection:
+        """The paper's full selection, on raw Gaia rows: a path, a URL, a table or a data frame."""
+        from streamdask.analysis.selection import select_catalogue
+
+        return select_catalogue(self._parts.selector("full", max_g), catalogue, options, strict=False)
+
+    def can_reach(self, ra: Array, dec: Array, radius: float) -> Array:
+        """Whether the full selection could use a star within `radius` of each position, all in degrees."""
+        from streamdask.selection.control import ControlStrips
+
+        return ControlStrips(self._parts.selector("full", None)).can_reach(ra, dec, radius)
+
+    def __repr__(self) -> str:
+        return f"<Stream {self.config.name}: {self.config.model.form} model, {self.config.model.origin}>"
+
+    def _repr_html_(self) -> str:
+        from streamdask.report.page import facts_table
+        from streamdask.report.text import describe_settings
+
+        return facts_table(f"Stream of {self.config.name}", describe_settings(self.config))

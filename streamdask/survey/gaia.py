@@ -1,0 +1,126 @@
+"""Observing mock stars as Gaia would (paper §5, steps 4 to 8)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from streamdask.arrays import Array, Columns
+from streamdask.kernels import look_up
+from streamdask.survey.population import Isochrone, MassFunction
+from streamdask.survey.sky_maps import Dust, SkyMap, completeness
+from streamdask.survey.uncertainties import Uncertainties
+
+_MASS_QUANTILES = 1 << 16
+_MAGNITUDE_STEP = 0.005
+_FAINTEST_G = 24.0
+_MODULI = (0.0, 30.0)
+_M10_STEP = 0.02
+
+
+def distance_modulus(distance_kpc: Array) -> Array:
+    return 5 * np.log10(distance_kpc) + 10
+
+
+@dataclass(frozen=True)
+class Gaia:
+    """Sky coordinates are the rows (ra, dec, distance, pmra, pmdec, radial_velocity); directions are unit vectors."""
+
+    masses: MassFunction
+    isochrone: Isochrone
+    dust: Dust
+    m10: SkyMap | float
+    uncertainties: Uncertainties
+
+    def observe(self, sky: Array, directions: Array, rng: np.random.Generator) -> Columns:
+        """Give each star a mass, and let chance decide whether it is seen. An unseen star's measurements are NaN."""
+        mass = look_up(self._mass_quantiles, rng.random(len(directions)) * (_MASS_QUANTILES - 1))
+        g, bp_rp = self._apparent(mass, distance_modulus(sky[2]), *self.dust.reddening(directions))
+        detected = rng.random(len(mass)) < completeness(g, self._m10_at(directions))
+        stars = {"mass": mass, "detected": detected}
+        for name, values in self.measure(sky[:, detected], g[detected], bp_rp[detected], rng).items():
+            stars[name] = np.full(len(mass), np.nan)
+            stars[name][detected] = values
+        return stars
+
+    def observe_weighted(
+        self, sky: Array, directions: Array, max_g: float | None, rng: np.random.Generator
+    ) -> tuple[Columns, Array]:
+        """Measure every star, drawing only masses that could be seen. The weights undo that, and hold completeness."""
+        modulus, (extinction, colour_excess) = distance_modulus(sky[2]), self.dust.reddening(directions)
+        m10 = self._m10_at(directions)
+        # Completeness is below 1e-5 at 0.8 mag past M10, and errors in G are far below 0.1 mag.
+        faintest = np.minimum(m10 + 0.8, np.inf if max_g is None else max_g + 0.1)
+        brightening, shares = self._brightening
+        too_faint = np.interp(modulus + extinction - faintest, brightening, shares, left=0.0)
+        quantile = too_faint + (1 - too_faint) * rng.random(len(directions))
+        mass = look_up(self._mass_quantiles, quantile * (_MASS_QUANTILES - 1))
+        g, bp_rp = self._apparent(mass, modulus, extinction, colour_excess)
+        return self.measure(sky, g, bp_rp, rng), np.nan_to_num((1 - too_faint) * completeness(g, m10))
+
+    def chance_seen(self, distance: Array, directions: Array, max_g: float | None) -> Array:
+        """The chance that a star of unknown mass is detected, with an observed G under a limit."""
+        if max_g not in self._chances:
+            self._chances[max_g] = self._tabulate_chance(max_g)
+        table, nodes = self._chances[max_g], self._m10_nodes
+        modulus = np.clip(distance_modulus(distance) + self.dust.reddening(directions)[0], *_MODULI)
+        row = np.rint((self._m10_at(directions) - nodes[0]) / _M10_STEP)
+        return look_up(table.ravel(), row * table.shape[1] + (modulus - _MODULI[0]) / _MAGNITUDE_STEP)
+
+    def _apparent(self, mass: Array, modulus: Array, extinction: Array, colour_excess: Array) -> tuple[Array, Array]:
+        g, bp_rp = self.isochrone.light(mass)
+        return g + modulus + extinction, bp_rp + colour_excess
+
+    def measure(self, sky: Array, g: Array, bp_rp: Array, rng: np.random.Generator) -> Columns:
+        """Positions get no errors: a milliarcsecond changes nothing here."""
+        noise = rng.standard_normal((6, len(g)))
+        stars = {
+            "phot_g_mean_mag": g + noise[4] * self.uncertainties.of_g(g),
+            "bp_rp": bp_rp + noise[5] * self.uncertainties.of_colour(g, bp_rp),
+        }
+        truth = {"parallax": 1 / sky[2], "pmra": sky[3], "pmdec": sky[4], "radial_velocity": sky[5]}
+        for row, (name, error) in enumerate(self.uncertainties.of_motion(g).items()):
+            stars[name], stars[f"{name}_error"] = truth[name] + noise[row] * error, error
+        return stars
+
+    def _m10_at(self, directions: Array) -> Array | float:
+        return self.m10.at(directions) if isinstance(self.m10, SkyMap) else self.m10
+
+    def _tabulate_chance(self, max_g: float | None) -> Array:
+        """Against (M10, apparent distance modulus): the luminosity function, slid along the completeness."""
+        absolute = self.isochrone.light(self.masses.quantiles(1 << 19))[0]
+        steps = np.rint(absolute[np.isfinite(absolute)] / _MAGNITUDE_STEP).astype(int)
+        luminosity_function = np.bincount(steps - steps.min()) / len(absolute)
+        moduli = round((_MODULI[1] - _MODULI[0]) / _MAGNITUDE_STEP) + 1
+        g = _MODULI[0] + _MAGNITUDE_STEP * (steps.min() + np.arange(moduli + len(luminosity_function) - 1))
+        passing = (g < _FAINTEST_G) * (1.0 if max_g is None else ndtr((max_g - g) / self.uncertainties.of_g(g)))
+        rows = completeness(g, self._m10_nodes[:, None]) * passing
+        spectra = np.fft.rfft(rows, len(g)) * np.conj(np.fft.rfft(luminosity_function, len(g)))
+        chances = np.fft.irfft(spectra, len(g))[:, :moduli]
+        return np.where(chances > 1e-12, chances, 0.0)
+
+    @cached_property
+    def _chances(self) -> dict[float | None, Array]:
+        return {}
+
+    @cached_property
+    def _m10_nodes(self) -> Array:
+        if isinstance(self.m10, SkyMap):
+            return np.arange(self.m10.values.min(), self.m10.values.max() + _M10_STEP, _M10_STEP, dtype=float)
+        return np.array([self.m10])
+
+    @cached_property
+    def _mass_quantiles(self) -> Array:
+        return self.masses.quantiles(_MASS_QUANTILES)
+
+    @cached_property
+    def _brightening(self) -> tuple[Array, Array]:
+        """For each −M_G, the share of stars that are all fainter than that."""
+        return np.maximum.accumulate(-self.isochrone.g), self.masses.share_below(self.isochrone.mass)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gaia, tuple(getattr(self, field.name) for field in fields(self))
