@@ -67,7 +67,8 @@ def pulses(result: Calibration) -> Figure:
     mean, spread = (double_exponential(phases % TWO_PI, pulse) for pulse in curves[1:])
     ordinary = np.abs(speeds - mean) < CLIP_SIGMAS * spread
     edges, fine = np.linspace(-np.pi, np.pi, 71), np.linspace(-np.pi, np.pi, 1001)
-    binned = [np.histogram(phases, edges)[0] * PAPER_BIN_RAD / (edges[1] - edges[0])]
+    periods = (result.escapers.oldest - result.source.youngest) / result.source.period
+    binned = [np.histogram(phases, edges)[0] * PAPER_BIN_RAD / (edges[1] - edges[0]) / periods]
     binned += [stats.binned_statistic(phases[ordinary], speeds[ordinary], kind, edges)[0] for kind in ("mean", "std")]
     labels = "Stars per 4π/139 rad", f"Mean {_SPEED} (mrad/Myr)", f"Spread of {_SPEED} (mrad/Myr)"
     figure = Figure(figsize=(12, 3.8), layout="constrained")

@@ -20,6 +20,7 @@ from streamdask.calibration.settings import DEFAULT_METALLICITY, Premises, grid_
 from streamdask.calibration.snapshot import MIN_STARS, read_snapshot
 from streamdask.calibration.stripping import Escapers, Source, unwrap
 from streamdask.calibration.table import fit_model, laws_of
+from streamdask.catalogue.formats import is_path
 from streamdask.config.io import Overrides
 from streamdask.errors import StreamdaskError, StreamdaskWarning
 from streamdask.files import Location
@@ -54,20 +55,20 @@ def calibrate(
     if seed < 0 or resamples < _MIN_RESAMPLES:
         raise StreamdaskError(f"Give a seed of 0 or more, and {_MIN_RESAMPLES} resamples or more.")
     premises = Premises.of(potential, overrides, storage_options)
-    metallicity = checked_metallicity(premises.overrides.get("population.metallicity", metallicity))
+    metallicity = _checked_metallicity(premises.overrides.get("population.metallicity", metallicity))
     masses, points = read_snapshot(snapshot, columns, frame or "streamdask", storage_options)
     progenitor = find_progenitor(masses, points, premises.galaxy)
     outside = np.flatnonzero(~progenitor.members)
     note(f"The cluster holds {len(masses) - len(outside):,} stars, and {len(outside):,} have left it.")
-    if len(outside) < MIN_STARS:
-        raise StreamdaskError(f"Only {len(outside)} stars have left the cluster; a fit needs {MIN_STARS}. Run longer.")
     if frame is None and np.cross(progenitor.point[:3], progenitor.point[3:])[2] > 0:
         _warn(
             "The cluster has L_z > 0, which in streamdask's frame is against the disc's rotation. If the snapshot is "
             "in galpy's left-handed frame, pass --frame galpy, or the stream will be mirrored on the sky."
         )
+    if len(outside) < MIN_STARS:
+        raise StreamdaskError(f"Only {len(outside)} stars have left the cluster; a fit needs {MIN_STARS}. Run longer.")
     orbiting = premises.orbiting(progenitor)
-    axes = orbiting.orbit.principal_axes() if premises.axes is None else premises.axes
+    axes = premises.principal_axes(orbiting.orbit)
     angles, actions, true = _measure(orbiting, axes, points[outside])
     linear = actions * orbiting.orbit.eigenvalues(axes)
 
@@ -88,8 +89,7 @@ def calibrate(
         compare(along, laws_of(models[each], source), source.youngest, stars.oldest, grid_reach(stars.oldest))
         for each in (False, True)
     )
-    is_file = isinstance(snapshot, str | Location) or hasattr(snapshot, "__fspath__")
-    label = Location.of(snapshot).name if is_file else "snapshot"
+    label = Location.of(snapshot).name if is_path(snapshot) else "snapshot"
     origin = f"{label}: {len(stars):,} stars stripped over {stars.oldest:.0f} Myr"
     model = models[constant_mass].model_copy(update={"errors": errors, "source": origin})
     name = label.split(".")[0] or label
@@ -102,7 +102,7 @@ def calibrate(
     return result
 
 
-def checked_metallicity(metallicity: float | None) -> float:
+def _checked_metallicity(metallicity: float | None) -> float:
     if metallicity is None:
         _warn(
             f"A snapshot has no metallicity, so [M/H] = {DEFAULT_METALLICITY} is written. It sets the stars' "
@@ -118,7 +118,6 @@ def _measure(orbiting: OrbitingCluster, axes: Array, points: Array) -> tuple[Arr
     """Δθ̄, ΔJ̄ and the true ΔΩ̄ of stars outside the cluster."""
     galaxy, orbit = orbiting.galaxy, orbiting.orbit
     torus = orbiting.torus_map(axes, *action_box(galaxy, orbit, axes, points))
-    note("Finding angles and actions.")
     solution = tasks.angles_and_actions(torus, points)
     actions = match_energy(torus, solution[:, 3:], energies(galaxy, points) - energies(galaxy, orbit.point[None]))
     return solution[:, :3], actions, torus.frequency_offsets(actions.T).T
@@ -182,10 +181,13 @@ def _star_table(
 
 def _warn_of_poor_fit(result: Calibration) -> None:
     check = "Check that --potential is the one in which the snapshot was run."
+    rate, errors = result.config.model.rate, result.config.model.errors
     if result.source.undated_share > _WARN_UNDATED:
         _warn(f"{result.source.undated_share:.0%} of the stripped stars could not be dated, and are left out. {check}")
     if result.largest_drift > _WARN_DRIFT:
         _warn(f"Frequencies had to be shifted by up to {result.largest_drift:.0%} to keep the pulses in step. {check}")
+    if rate.amplitude < max(0.3 * rate.baseline, 3 * errors.get("rate.amplitude", 0)):
+        _warn(f"The stripping shows no clear pulses, so their shapes and delay mean little. {check}")
     # Beyond what chance alone gives one time in a thousand (Kolmogorov).
     if result.comparison.gap > max(MAX_GAP, 1.95 / np.sqrt(len(result.escapers))):
         remedy = "Leave out --constant-mass." if result.evolving.gap < MAX_GAP else "See the figures before using it."

@@ -18,7 +18,7 @@ JACOBI_RADII = 3.0
 _NEIGHBOURS = 16
 _MAX_PROBES = 20_000
 _ESCAPE_SPEEDS = 3.0
-_MAX_VIRIAL_RATIO = 3.0
+_VIRIAL_RATIOS = (1e-4, 5.0)  # wide enough for a rough mock, but not for a wrong unit
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,9 @@ def find_progenitor(masses: Array, points: Array, galaxy: Galaxy) -> Progenitor:
         members = inside
         centre = np.average(points[members], axis=0, weights=masses[members])
     # A cluster in equilibrium has a mean squared speed of about 0.4·G·M / r_h.
-    is_cold = np.median(speeds[members]) ** 2 * half_mass_radius < _MAX_VIRIAL_RATIO * 0.4 * GRAVITY * mass
-    if np.count_nonzero(inside) < MIN_MEMBERS or half_mass_radius > jacobi_radius or not is_cold:
+    virial_ratio = np.median(speeds[members]) ** 2 * half_mass_radius / (0.4 * GRAVITY * mass)
+    is_settled = _VIRIAL_RATIOS[0] < virial_ratio < _VIRIAL_RATIOS[1]
+    if np.count_nonzero(inside) < MIN_MEMBERS or half_mass_radius > jacobi_radius or not is_settled:
         raise StreamdaskError(
             "The snapshot holds no bound cluster. Check that the columns are in the stated order, and in M☉, kpc and "
             "km/s from the Galaxy's centre; if the cluster has dissolved, take an earlier snapshot."

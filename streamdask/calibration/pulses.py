@@ -12,6 +12,7 @@ from streamdask.arrays import Array
 from streamdask.calibration.history import mass_factor
 from streamdask.calibration.stripping import Escapers, Source
 from streamdask.config.model import MassHistory, Pulse
+from streamdask.errors import StreamdaskError
 from streamdask.model.laws import MRAD, double_exponential
 from streamdask.units import TWO_PI
 
@@ -19,15 +20,19 @@ PAPER_BIN_RAD = 2 * TWO_PI / 139
 CLIP_SIGMAS = 5.0
 _STRAY_SHARE = 0.01
 _BINS = 256
-_CENTRES = (np.arange(_BINS) + 0.5) * TWO_PI / _BINS
+_EDGES = np.linspace(0, TWO_PI, _BINS + 1)
+_CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
+_RESTARTS = 8
+_FLAT_SLOPE = 0.02
 # The logarithms of (A, C, τ1, τ2), with A and C in units of the quantity's mean.
 _BOUNDS = np.log([(1e-3, 100), (1e-2, 10), (0.03, 3), (0.03, 3)])
+_LIMITS = np.vstack([(-np.inf, np.inf), np.tile(_BOUNDS, (3, 1))]).T  # with the delay first
 _START = np.log([(3, 0.4, 0.7, 0.3), (0.7, 0.7, 0.8, 0.5), (0.25, 0.08, 0.6, 0.5)]).ravel()
 
 
 @dataclass(frozen=True)
 class Pulses:
-    """The rate is in stars per PAPER_BIN_RAD, with all fitted periods stacked. Frequencies are in mrad/Myr."""
+    """The rate is in stars per PAPER_BIN_RAD, in an average period, as in the paper. Frequencies are in mrad/Myr."""
 
     delay_rad: float
     rate: Pulse
@@ -59,19 +64,13 @@ def fit_pulses(stars: Escapers, source: Source, history: MassHistory | None, unt
     ordinary = speeds < 4 * units[1]
     for _ in range(3):
         sums = [np.bincount(bins[ordinary], speeds[ordinary] ** power, _BINS) for power in range(3)]
-        values = minimize(
-            _cost,
-            values,
-            (units, counts, exposure, *sums),
-            method="L-BFGS-B",
-            bounds=[(None, None), *np.tile(_BOUNDS, (3, 1))],
-            options={"ftol": 1e-9},
-        ).x
-        _, mean, spread = _pulses(values, units).at(_CENTRES)
+        values = _minimise(values, (units, counts, exposure, *sums))
+        _, mean, spread = _bin_means(values, units)
         ordinary, before = np.abs(speeds - mean[bins]) < CLIP_SIGMAS * spread[bins], ordinary
         if np.array_equal(ordinary, before):
             break
-    return _pulses(values, units * [PAPER_BIN_RAD * _BINS / TWO_PI, 1, 1])
+    periods = (until - source.youngest) / source.period
+    return _pulses(values, units * [PAPER_BIN_RAD * _BINS / TWO_PI / periods, 1, 1])
 
 
 def log_density(ages: Array, speeds: Array, pulses: Pulses, source: Source, history: MassHistory) -> Array:
@@ -103,11 +102,33 @@ def _pulses(values: Array, units: Array) -> Pulses:
     return Pulses(float((values[0] + np.pi) % TWO_PI - np.pi), rate, mean, spread)
 
 
+def _minimise(values: Array, data: tuple[Array, ...]) -> Array:
+    """Restart until the cost stops falling, since the optimiser can halt early in the long valley of C against τ."""
+    cost = np.inf
+    for _ in range(_RESTARTS):
+        found = minimize(_cost, values, data, method="L-BFGS-B", bounds=_LIMITS.T, options={"ftol": 1e-9})
+        if cost - found.fun < 1e-6 and np.abs(np.clip(found.x - found.jac, *_LIMITS) - found.x).max() < _FLAT_SLOPE:
+            return found.x
+        values, cost = found.x, found.fun
+    raise StreamdaskError("The fit of the pulses does not settle. Check the potential, or give a larger snapshot.")
+
+
+def _bin_means(values: Array, units: Array) -> Array:
+    """Each curve's exact mean over each bin (App. C). Values at the centres would jump as the delay moves."""
+    amplitude, baseline, decay, rise = np.exp(values[1:]).reshape(3, 4).T[..., None]
+    turns, phase = np.divmod(_EDGES - values[0], TWO_PI)
+
+    def integral(upper: Array | float) -> Array:
+        return rise * (np.exp((upper - TWO_PI) / rise) - np.exp(-TWO_PI / rise)) - decay * np.expm1(-upper / decay)
+
+    return units[:, None] * (baseline + amplitude * np.diff(integral(phase) + turns * integral(TWO_PI)) / _EDGES[1])
+
+
 def _cost(
     values: Array, units: Array, counts: Array, exposure: Array, number: Array, total: Array, squares: Array
 ) -> float:
     """−ln L per star, near 1 in size so that the optimiser's tolerance means the same for any snapshot."""
-    rate, mean, spread = _pulses(values, units).at(_CENTRES)
+    rate, mean, spread = _bin_means(values, units)
     poisson = rate * exposure - counts * np.log(rate / units[0])
     gaussian = number * np.log(spread / units[2]) + (squares - 2 * mean * total + number * mean**2) / (2 * spread**2)
     return float(np.sum(poisson + gaussian) / counts.sum())

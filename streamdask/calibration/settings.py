@@ -11,19 +11,23 @@ import numpy as np
 
 from streamdask.arrays import Array
 from streamdask.calibration.progenitor import Progenitor
+from streamdask.catalogue.formats import is_path
+from streamdask.config.base import Matrix
 from streamdask.config.galaxy import Cluster, Potential, Sun
 from streamdask.config.io import Overrides, load_config, parse_overrides, preset_names, validate_config
 from streamdask.config.model import Model
 from streamdask.config.schema import MAX_AGE_MYR, Config, GridAxes
+from streamdask.dynamics.actions import ClusterOrbit
 from streamdask.dynamics.frames import Observer
 from streamdask.dynamics.potential import Galaxy
 from streamdask.errors import StreamdaskError
-from streamdask.files import Location
 from streamdask.orbiting import OrbitingCluster
 
 DEFAULT_METALLICITY = -1.5
 _GRID_MARGIN = 1.2
 _DIGITS = 8
+_SAME_AXES = np.array([0.003, 0.01, 0.01])
+_MAX_TILT = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,21 +37,23 @@ class Premises:
     potential: Potential
     galaxy: Galaxy
     sun: Sun
-    axes: Array | None
+    axes: Array | None  # those that the user set
+    known_axes: Array | None  # those of the stream file that lent its potential
     overrides: dict[str, Any]
 
     @classmethod
     def of(cls, potential: Any, overrides: Overrides, storage_options: Mapping[str, Any] | None) -> Premises:
         """Every setting is checked here, against a preset, so that a typo does not wait for the end of the fit."""
         settings = parse_overrides(overrides)
-        galaxy = None if isinstance(potential, str | Location) or hasattr(potential, "__fspath__") else potential
-        if galaxy is not None:
-            galaxy = Galaxy.from_object(galaxy)
+        galaxy, known_axes = None, None
+        if not is_path(potential):
+            galaxy = Galaxy.from_object(potential)
             section = Potential(fingerprint=galaxy.fingerprint)
         elif str(potential).isalnum() and str(potential).lower() not in preset_names():
             section = Potential(name=str(potential))
         else:
-            section = load_config(potential, storage_options=storage_options).potential
+            lender = load_config(potential, storage_options=storage_options)
+            section, known_axes = lender.potential, _orthonormal(lender.model.axes)
         for key in settings:
             if key.split(".")[0] == "cluster":
                 raise StreamdaskError(f"'{key}' is measured from the snapshot. To change it, edit the written file.")
@@ -55,8 +61,23 @@ class Premises:
         values = load_config(preset_names()[0], blank).model_dump(mode="json", exclude_none=True)
         values["model"]["mass_history"] = {"lookback_myr": [0, 1], "mass_msun": [1, 2]}
         trial = validate_config(values, settings)
-        axes = None if trial.model.axes is None else _orthonormal(np.array(trial.model.axes))
-        return cls(trial.potential, galaxy or Galaxy.from_config(trial.potential), trial.sun, axes, settings)
+        if galaxy is None or trial.potential != section:
+            galaxy = Galaxy.from_config(trial.potential)
+        return cls(trial.potential, galaxy, trial.sun, _orthonormal(trial.model.axes), known_axes, settings)
+
+    def principal_axes(self, orbit: ClusterOrbit) -> Array:
+        """The Hessian's. A lender's are kept if they are the same within its noise, so that the two files compare."""
+        found = orbit.principal_axes()
+        if self.axes is not None:
+            if np.linalg.norm(self.axes[0] - found[0]) > _MAX_TILT:
+                raise StreamdaskError(
+                    f"The first row of model.axes is not along the stream, which is {np.round(found[0], 3).tolist()}. "
+                    "Leave the setting out, or check --frame."
+                )
+            return self.axes
+        if self.known_axes is not None and np.all(np.linalg.norm(self.known_axes - found, axis=1) < _SAME_AXES):
+            return self.known_axes
+        return found
 
     def orbiting(self, progenitor: Progenitor) -> OrbitingCluster:
         observer = Observer.of(self.sun, self.galaxy.circular_speed(self.sun.radius_kpc))
@@ -107,8 +128,10 @@ def observing_sections(orbiting: OrbitingCluster, axes: Array) -> dict[str, Any]
     return {"track": {"time_myr": [-time, time]}, "window": {"angle_rad": [[-0.8, -0.05], [0.05, 0.8]]}}
 
 
-def _orthonormal(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
+def _orthonormal(matrix: Matrix | None) -> Array | None:
+    if matrix is None:
+        return None
+    left, _, right = np.linalg.svd(np.array(matrix))
     return left @ right
 
 

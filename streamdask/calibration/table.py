@@ -17,7 +17,7 @@ from streamdask.config.model import Model
 from streamdask.model.laws import MRAD, MRAD_PER_GYR, StrippingLaws
 
 _QUANTILES = (np.arange(1000) + 0.5) / 1000
-_MIN_LOGNORMAL_SHAPE = 0.02
+_MIN_SKEWNESS = 0.1
 
 
 def fit_model(stars: Escapers, source: Source, constant_mass: bool) -> Model:
@@ -98,12 +98,8 @@ def _is_ordinary(columns: Array) -> Array:
 
 
 def _fit_lognormal(speeds: Array) -> dict[str, float]:
-    """Matches the mean, spread and skewness. With a free shift the likelihood has no maximum."""
-    skewness = max(float(stats.skew(speeds)), 3 * _MIN_LOGNORMAL_SHAPE)
-    variation = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # the root of skewness = 3v + v³
-    mean_above_shift = speeds.std() / variation
-    return {
-        "shift_mrad_myr": speeds.mean() - mean_above_shift,
-        "scale_mrad_myr": mean_above_shift / np.hypot(1, variation),
-        "shape": np.sqrt(np.log1p(variation**2)),
-    }
+    """Without a tail to the right the best shift is −∞, so a far one is taken, which gives nearly a Gaussian."""
+    quantiles = np.quantile(speeds, _QUANTILES)
+    fixed = {} if stats.skew(quantiles) > _MIN_SKEWNESS else {"floc": speeds.mean() - 3 / _MIN_SKEWNESS * speeds.std()}
+    shape, shift, scale = stats.lognorm.fit(quantiles, **fixed)
+    return {"shift_mrad_myr": shift, "scale_mrad_myr": scale, "shape": shape}
