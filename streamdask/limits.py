@@ -56,8 +56,8 @@ def stars_in_stream(age: float, rate: float, realisations: int = 1) -> int:
     stars = 2 * age * rate
     if not 0.5 < stars <= MAX_STARS_PER_REALISATION or stars * realisations > MAX_STARS:
         raise StreamdaskError(
-            f"That is {realisations:,} streams of {stars:.3g} stars. A stream holds 1 to {MAX_STARS_PER_REALISATION:.0e} "
-            f"and a run up to {MAX_STARS:.0e}. Change the age (in Myr), the rate or the realisations."
+            f"That is {realisations:,} streams of {stars:.3g} stars. A stream holds 1 to "
+            f"{MAX_STARS_PER_REALISATION:.0e} and a run up to {MAX_STARS:.0e}. Change the age, rate or realisations."
         )
     return round(stars)
 

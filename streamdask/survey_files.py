@@ -65,7 +65,7 @@ def read_parsec(location: Location) -> Columns:
 
 
 def read_sky_map(location: Location, what: str, galactic: bool, usual: tuple[float, float]) -> SkyMap:
-    """A full-sky HEALPix map, FITS or `.npy`. It is in ring order, and Galactic if told so, unless its header differs."""
+    """A full-sky HEALPix map, FITS or `.npy`: in ring order, and Galactic if told so, unless its header differs."""
     from astropy_healpix import HEALPix
 
     data = read_input(location, what)

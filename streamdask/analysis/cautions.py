@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamdask.config.schema import Config
+from streamdask.inference.checks import FAILED_FIT, POOR_FIT
 from streamdask.model.laws import cluster_mass
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ def doubts(summary: Mapping[str, Any], config: Config) -> list[str]:
         )
     if (miss := summary["track"]["miss_deg"]) > config.trust.max_track_miss_deg:
         found.append(f"The potential misses the stream: the stars lie {miss:.1f}° from the model's track.")
-    if (p_value := summary["goodness_of_fit"]["p_value"]) < SIGNIFICANCE:
-        found.append(f"No age explains these stars: the goodness of fit is p = {p_value:.3f}.")
+    if summary["goodness_of_fit"]["p_value"] < FAILED_FIT:
+        found.append(f"No age explains these stars: the goodness of fit is p < {FAILED_FIT}.")
     if share > 0.5 and summary["foreground"] is None:
         found.append(f"No age explains these stars without taking {share:.0%} of them for foreground.")
     if stars * (1 - share) < _FEWEST_STARS:
@@ -44,6 +45,11 @@ def doubts(summary: Mapping[str, Any], config: Config) -> list[str]:
 def cautions(summary: Mapping[str, Any], config: Config, selection: Selection) -> list[str]:
     found = []
     joint, grid, width = summary["joint"], summary["grid"], summary["width"]
+    if FAILED_FIT <= (p_value := summary["goodness_of_fit"]["p_value"]) < POOR_FIT:
+        found.append(
+            f"The model fits poorly (p = {p_value:.3f}): the stream has gaps or clumps that it lacks, or the stars' "
+            "completeness is uneven. The errors do not allow for that."
+        )
     if config.window.from_members:
         found.append(
             "The window ends where the member list does, not where the stream does: the age is only a lower limit."
@@ -68,7 +74,7 @@ def cautions(summary: Mapping[str, Any], config: Config, selection: Selection) -
     faintest, limit = selection._fitted["phot_g_mean_mag"].max(), min(grid["max_g"] or np.inf, 20.7)
     if summary["n_stars"] >= 50 and faintest < limit - 0.25:
         found.append(
-            f"The stars end at G = {faintest:.1f}, short of the grid's limit, so N_T is low. Use --max-g {faintest:.1f}."
+            f"The stars end at G = {faintest:.1f}, short of the grid, so N_T is low. Use --max-g {faintest:.1f}."
         )
     slowest, fastest = config.prior.stars_per_myr_per_arm
     if (
@@ -86,7 +92,7 @@ def _mass_cautions(joint: Mapping[str, Any], config: Config) -> list[str]:
         if lost > _MOST_CONSTANT_MASS_LOSS * config.cluster.mass_msun:
             share = lost / config.cluster.mass_msun
             return [
-                f"The fitted loss is {share:.0%} of the cluster's mass, which the model holds constant. Give a mass history."
+                f"The fitted loss is {share:.0%} of the cluster's mass, which is held constant. Give a mass history."
             ]
         return []
     assumed = float(cluster_mass(np.array(age), history)) - history.mass_msun[0]

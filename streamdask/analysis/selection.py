@@ -153,7 +153,7 @@ def _earlier_selection(selector: Selector, metadata: Mapping[str, str]) -> dict[
     earlier = json.loads(metadata[_METADATA_KEY])
     if (earlier["max_g"] or np.inf) < (selector.max_g or np.inf):
         raise StreamdaskError(
-            f"These stars were selected to G < {earlier['max_g']:g}, and the grid goes fainter. Give both the same --max-g."
+            f"These stars were selected to G < {earlier['max_g']:g}; the grid goes fainter. Give both one --max-g."
         )
     if selector.kind == "members":
         return None
@@ -163,7 +163,7 @@ def _earlier_selection(selector: Selector, metadata: Mapping[str, str]) -> dict[
 
 
 def _cuts(selector: Selector) -> dict[str, Any]:
-    """The settings that decide whether a real star is selected. Defaults are left out, so new settings change nothing."""
+    """What decides whether a real star is selected. Defaults are left out, so that a new setting changes nothing."""
     sections = {"cluster", "sun", "potential", "query", "track", "window", "preselection", "colour_magnitude"}
     values = selector.config.model_dump(mode="json", include=sections, exclude_defaults=True)
     return {"cuts": digest([selector.kind, values]), "max_g": selector.max_g}

@@ -10,7 +10,10 @@ from scipy.special import xlogy
 from streamdask.arrays import Array
 from streamdask.inference.joint import JointFit
 
-REPLICATES = 1000
+# A poor fit qualifies a result; a failed one, past about 3σ, withdraws it.
+POOR_FIT, FAILED_FIT = 0.05, 0.001
+REPLICATES = 4000
+_WIDTH_REPLICATES = 200
 _STARS_PER_GROUP = 12
 _MOST_GROUPS = 30
 _MAD_TO_SIGMA = 1.4826
@@ -38,7 +41,7 @@ def predictive_p_value(fit: JointFit, counts: Array, rng: np.random.Generator) -
 
 @dataclass(frozen=True)
 class CrossSection:
-    """In degrees. Widths are robust standard deviations about a parabola, so that a missed track does not add to them."""
+    """In degrees. Widths are robust deviations about a parabola, so that a missed track does not add to them."""
 
     miss: float  # the stars' median distance from the model's ridge, once their own scatter is smoothed away
     width: float
@@ -54,7 +57,7 @@ def compare_across(
     cumulative = np.hstack([np.zeros((len(profile), 1)), cumulative / cumulative[:, -1:]])
     chosen = rng.permutation(len(angles))[:2000]
     angles, offsets, bins = angles[chosen], offsets[chosen], bins[chosen]
-    ridge, mocks = np.empty(len(angles)), np.empty((len(angles), REPLICATES // 5))
+    ridge, mocks = np.empty(len(angles)), np.empty((len(angles), _WIDTH_REPLICATES))
     for index in np.unique(bins):
         here = bins == index
         ridge[here] = np.interp(0.5, cumulative[index], offset_edges)

@@ -11,7 +11,7 @@ from streamdask.arrays import Array
 
 ONE_SIGMA = 0.6827
 _NEAR_EQUAL = 1 / 3
-_LEAST_DIP = 0.97
+_LEAST_DIP = 0.99
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Distribution:
         return float(self.quantile((1 - share) / 2)), float(self.quantile((1 + share) / 2))
 
     def interval_around(self, share: float, inner: tuple[float, float], highest: bool = False) -> tuple[float, float]:
-        """The shortest, or else the highest, of the intervals that hold a share of the probability and cover `inner`."""
+        """The shortest, or else highest, interval that holds a share of the probability and covers `inner`."""
         first, last = self.share_below(np.array(inner))
         starts = np.linspace(max(last - share, 0.0), min(first, 1 - share), 401)
         lower, upper = self.quantile(starts), self.quantile(starts + share)
@@ -65,8 +65,8 @@ class Distribution:
         return min(float(lower[choice]), inner[0]), max(float(upper[choice]), inner[1])
 
     def peaks(self, spacing: float) -> list[int]:
-        """The maximum, and each other peak of at least a third its height, one to a spacing. A plateau has none."""
-        density, reach = self.density, max(1, int(spacing / 2 / np.median(np.diff(self.edges))))
+        """The maximum, and each other peak a third as high or more, about a spacing apart. A plateau has none."""
+        density, reach = self.density, max(1, int(spacing / 4 / np.median(np.diff(self.edges))))
         found = [self.best]
         for index in np.flatnonzero(density > _NEAR_EQUAL * density.max()):
             before, after = density[max(index - reach, 0) : index], density[index + 1 : index + 1 + reach]

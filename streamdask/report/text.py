@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from streamdask.config.schema import Config
+from streamdask.inference.checks import POOR_FIT
 
 Facts = list[tuple[str, str]]
 Summary = Mapping[str, Any]
@@ -19,7 +20,9 @@ def headline(summary: Summary) -> str:
         old = f"at least {_gyr(age['limit_95'])} Gyr old (a lower limit at 95%)"
     else:
         old = f"{_gyr(age['map'])} Gyr old ({_gyr(age['lower'])} to {_gyr(age['upper'])} at 68%)"
-    return f"{subject} is {old}, and the cluster loses {_with_error(loss)} M☉ per Myr through each arm."
+    p_value = summary["goodness_of_fit"]["p_value"]
+    doubt = f", but the model fits its stars poorly (p = {p_value:.3f})" if p_value < POOR_FIT else ""
+    return f"{subject} is {old}, and the cluster loses {_with_error(loss)} M☉ per Myr through each arm{doubt}."
 
 
 def result_table(summary: Summary) -> list[tuple[str, ...]]:
@@ -85,7 +88,7 @@ def checks(summary: Summary) -> Facts:
             "width",
             f"{width['stars_deg']:.2f}° against the model's {width['model_deg']:.2f}° (p = {width['p_value']:.3f})",
         ),
-        ("grid noise", "not measured" if grid["noise"] is None else f"{grid['noise']:.3f} in total variation"),
+        ("grid noise", "not measured" if grid["noise"] is None else f"{grid['noise']:.4f} in total variation"),
         ("model", f"{summary['model']['form']}, with {summary['model']['origin']} parameters"),
     ]
 

@@ -31,7 +31,7 @@ class Bundle:
 
 
 def turn_to_frame(rotation: Array, ra: Array, dec: Array) -> tuple[Array, Array, Array, Array]:
-    """Longitude and latitude in another frame (rad), with the cosine and sine of its east, from ICRS's east to north."""
+    """Longitude and latitude in another frame (rad), with the parts of its east along ICRS's east and north."""
     if np.array_equal(rotation, np.eye(3)):
         return np.radians(ra), np.radians(dec), np.ones_like(ra), np.zeros_like(ra)
     longitude, latitude = np.radians(longitude_latitude(rotate(rotation, direction(ra, dec))))
