@@ -1,0 +1,1 @@
+"""A stream file for any cluster, from its phase space and mass."""
