@@ -12,7 +12,7 @@ Columns = dict[str, Array]
 def take(columns: Columns, rows: Array) -> Columns:
     """The rows that a mask or a list of indices picks, from every column."""
     indices = np.flatnonzero(rows) if rows.dtype == bool else rows
-    return {name: values[indices] for name, values in columns.items()}
+    return {name: values.take(indices, axis=0) for name, values in columns.items()}
 
 
 def concatenate(tables: list[Columns]) -> Columns:

@@ -18,7 +18,7 @@ from streamdask.dynamics.actions import ClusterOrbit, solve_cluster_orbit
 from streamdask.dynamics.frames import Observer, cluster_sky
 from streamdask.dynamics.potential import Galaxy
 from streamdask.dynamics.torus import TorusMap
-from streamdask.dynamics.track import SkyTrack, trace_track
+from streamdask.dynamics.track import NODES, SkyTrack, trace_track
 from streamdask.progress import note, progress_bar
 
 
@@ -76,7 +76,7 @@ class OrbitingCluster:
         arguments = settings.time_myr, speed, settings.angle_offset_rad
         return cached(
             SkyTrack,
-            [self.cache_key, arguments],
+            [self.cache_key, arguments, NODES],
             lambda: trace_track(self.galaxy, self.orbit.point, self.observer, *arguments),
         )
 

@@ -8,7 +8,7 @@ from streamdask.cli import options
 from streamdask.errors import StreamdaskError
 
 # Young enough that M68's window shows where the stream ends, and rich enough to stand out from the field.
-_MOCK_AGE_MYR, _MOCK_RATE, _MOCK_FIELD_STARS = 1850.0, 5.0, 1_000_000
+_MOCK_AGE_MYR, _MOCK_RATE, _MOCK_FIELD_STARS = 1400.0, 10.0, 1_000_000
 
 
 def run(

@@ -12,9 +12,10 @@ from streamdask.dynamics.frames import Observer, direction
 from streamdask.dynamics.potential import Galaxy
 from streamdask.kernels import inlined, kernel, look_up
 
-_GROUP = 24
-_GROUPS = 24
-_NODES = _GROUP * _GROUPS + 1
+# Grids store their track, so the number of nodes belongs to the stores' format.
+_GROUP, _GROUPS = 16, 32
+NODES = _GROUP * _GROUPS
+_INDEX_BITS, _RANK_SCALE = 10, 2.0**50
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,12 @@ class SkyTrack:
         return angles, look_up(self.sky[2], places), np.arcsin(half_chords) * (360 / np.pi)
 
     @cached_property
-    def _groups(self) -> tuple[Array, Array]:
-        """Balls around runs of nodes, by which the search skips most of the track."""
-        members = self.directions[_GROUP * np.arange(_GROUPS)[:, None] + np.arange(_GROUP + 1)]
-        centres = members[:, _GROUP // 2]
-        return centres.T.copy(), np.linalg.norm(members - centres[:, None], axis=-1).max(axis=1)
+    def _groups(self) -> tuple[Array, Array, Array]:
+        """Runs of nodes, with the centre and radius of a ball around each, by which the search skips most of them."""
+        members = self.directions.reshape(_GROUPS, _GROUP, 3)
+        centres = members.mean(axis=1)
+        radii = np.linalg.norm(members - centres[:, None], axis=-1).max(axis=1)
+        return members.transpose(0, 2, 1).copy(), centres.T.copy(), radii
 
 
 def orbit_through(galaxy: Galaxy, points: Array, times: Array) -> Array:
@@ -56,7 +58,7 @@ def trace_track(
     galaxy: Galaxy, point: Array, observer: Observer, time_range: tuple[float, float], speed: float, offset: float
 ) -> SkyTrack:
     """`speed` is (RΩ)₁, the rate at which Δθ̄1 grows along the orbit."""
-    times = np.linspace(*time_range, _NODES)
+    times = np.linspace(*time_range, NODES)
     return SkyTrack(times, speed * times + offset, observer.to_sky(orbit_through(galaxy, point, times)[0]))
 
 
@@ -73,33 +75,44 @@ def fit_sky_frame(directions: Array, origin: Array) -> Array:
 
 
 @inlined
-def _search_group(nodes: Array, group: int, x: float, y: float, z: float, best: float, found: int) -> tuple[float, int]:
-    for node in range(group * _GROUP, (group + 1) * _GROUP + 1):
-        closeness = nodes[node, 0] * x + nodes[node, 1] * y + nodes[node, 2] * z
-        found = node if closeness > best else found
-        best = max(best, closeness)
-    return best, found
+def _ranked(value: float, index: int) -> int:
+    """A value from −2 to 2 with an index in its low bits, so that a vectorised integer maximum finds both."""
+    return (int(value * _RANK_SCALE) << _INDEX_BITS) + index
+
+
+@inlined
+def _search_group(members: Array, group: int, x: float, y: float, z: float, best: int) -> int:
+    for member in range(_GROUP):
+        closeness = members[group, 0, member] * x + members[group, 1, member] * y + members[group, 2, member] * z
+        best = max(best, _ranked(closeness, group * _GROUP + member))
+    return best
 
 
 @kernel
-def _nearest(directions: Array, nodes: Array, centres: Array, radii: Array) -> tuple[Array, Array]:
+def _nearest(directions: Array, nodes: Array, members: Array, centres: Array, radii: Array) -> tuple[Array, Array]:
     """Each star's fractional node, and half its signed chord from there."""
-    places, half_chords = np.empty(len(directions)), np.empty(len(directions))
-    gaps = np.empty(_GROUPS)
+    places, half_chords = np.full(len(directions), np.nan), np.full(len(directions), np.nan)
+    gaps, index_mask, worst = np.empty(_GROUPS), (1 << _INDEX_BITS) - 1, _ranked(-2.0, 0)
     for star in range(len(directions)):
         x, y, z = directions[star, 0], directions[star, 1], directions[star, 2]
+        if np.isnan(x):
+            continue
+        likeliest = worst
         for group in range(_GROUPS):
             chord = np.sqrt((centres[0, group] - x) ** 2 + (centres[1, group] - y) ** 2 + (centres[2, group] - z) ** 2)
             gaps[group] = chord - radii[group]
-        first, least = 0, np.inf
+            likeliest = max(likeliest, _ranked(-chord, group))
+        first = likeliest & index_mask
+        best = _search_group(members, first, x, y, z, worst)
+        reach, others = np.sqrt(max(2 - 2 * (best >> _INDEX_BITS) / _RANK_SCALE, 0.0)), 0
+        gaps[first] = np.inf
         for group in range(_GROUPS):
-            first = group if gaps[group] < least else first
-            least = min(least, gaps[group])
-        best, found = _search_group(nodes, first, x, y, z, -2.0, 0)
-        reach = np.sqrt(max(2 - 2 * best, 0.0))
-        for group in range(_GROUPS):
-            if gaps[group] < reach and group != first:
-                best, found = _search_group(nodes, group, x, y, z, best, found)
+            others += gaps[group] < reach
+        if others:
+            for group in range(_GROUPS):
+                if gaps[group] < reach:
+                    best = _search_group(members, group, x, y, z, best)
+        found = best & index_mask
 
         # The star's foot lies where its lead along the track's tangent changes sign.
         start = min(found, len(nodes) - 2)
@@ -114,7 +127,7 @@ def _nearest(directions: Array, nodes: Array, centres: Array, radii: Array) -> t
         dx, dy, dz = nodes[start + 1, 0] - ax, nodes[start + 1, 1] - ay, nodes[start + 1, 2] - az
         side = x * (ay * dz - az * dy) + y * (az * dx - ax * dz) + z * (ax * dy - ay * dx)
         chord = np.sqrt((ax + share * dx - x) ** 2 + (ay + share * dy - y) ** 2 + (az + share * dz - z) ** 2)
-        places[star] = start + share if x == x else np.nan
+        places[star] = start + share
         half_chords[star] = np.copysign(min(chord / 2, 1.0), side)
     return places, half_chords
 

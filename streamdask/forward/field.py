@@ -16,6 +16,9 @@ from streamdask.units import KM_S_PER_KPC_MYR, MAS_YR_PER_RAD_MYR
 _POPULATIONS = np.array(
     [[0.50, 20, 28, 0.75, 0.60, 0.0], [0.36, 60, 52, 0.70, 0.40, 0.4], [0.14, 230, 110, 0.56, 0.12, 1.1]]
 )
+_NEAREST_KPC = 0.1
+# Mocks do not model Gaia's quality flags, so every mock star passes the cuts on them.
+_GOOD_QUALITY = {"ruwe": 1.0, "visibility_periods_used": 20.0, "duplicated_source": 0.0}
 _POSITION = ("ra", "dec", "direction")
 
 
@@ -44,6 +47,7 @@ def toy_field(footprint: Footprint, gaia: Gaia, count: int, rng: np.random.Gener
     g = np.maximum(20.8 - rng.exponential(2.2, count), 8.0)
     colour = np.minimum(bluest + tail * rng.gamma(1.6, 1, count), 3.2)
     distance = 10 ** ((g - (1.9 + 3.6 * colour + faintness + 0.3 * rng.standard_normal(count))) / 5 - 2)
+    distance = np.maximum(distance, _NEAREST_KPC)
     velocity = spread[:, None] * rng.standard_normal((count, 3))
     velocity[:, 1] -= lag
     velocity = rotate(ICRS_TO_GALACTIC.T, velocity) / KM_S_PER_KPC_MYR
@@ -81,4 +85,6 @@ def mix(stream: Columns, field: Columns, rng: np.random.Generator) -> Columns:
         return field[name] if name in field else np.full(sizes[1], np.nan)
 
     stars = {name: np.concatenate([values, from_field(name)]) for name, values in stream.items()}
+    for name, good in _GOOD_QUALITY.items():
+        stars[name] = np.concatenate([np.full(sizes[0], good), field.get(name, np.full(sizes[1], good))])
     return take(stars | {"is_stream": np.repeat([True, False], sizes)}, rng.permutation(sum(sizes)))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamdask.arrays import Array
+from streamdask.kernels import kernel
 from streamdask.model.laws import StrippingLaws
 from streamdask.model.sampler import StrippedStars, release
 
@@ -56,7 +57,7 @@ class WeightedSampler:
         """Some of a realisation's stars. They lie on a randomly shifted lattice, which is unbiased and far quieter."""
         strata, index = self._strata, np.arange(start, stop)
         place = (index + rng.random()) / self.count
-        chosen = np.minimum(np.searchsorted(strata.edges, place, "right") - 1, len(strata.arm) - 1)
+        chosen = _ascending_search(strata.edges, place)
         within = (place - strata.edges[chosen]) / (strata.edges[chosen + 1] - strata.edges[chosen])
         age = strata.first_age[chosen] + self.slice_myr * np.minimum(within, 1 - 1e-9)
         lattice = index * _GOLDEN + rng.random()
@@ -108,3 +109,14 @@ class WeightedSampler:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return WeightedSampler, (self.laws, self.max_age, self.slice_myr, self.window, self.count)
+
+
+@kernel
+def _ascending_search(edges: Array, places: Array) -> Array:
+    """The cell of each place, in one walk along both."""
+    cells, cell = np.empty(len(places), np.int64), 0
+    for index in range(len(places)):
+        while cell < len(edges) - 2 and edges[cell + 1] <= places[index]:
+            cell += 1
+        cells[index] = cell
+    return cells
