@@ -37,9 +37,8 @@ class Prior(Section):
     age_myr: Interval | None = Field(default=None, description="by default the grid's range")
     rate: Literal["uniform", "log_uniform"] = "log_uniform"
     stars_per_myr_per_arm: Interval = (0.01, 1000.0)
-    foreground_share: NonNegative = Field(
-        default=0.1, le=0.5, description="the mean of its Beta(1, b) prior; 0 for none"
-    )
+    foreground_share: NonNegative = Field(default=0.1, le=0.5, description="its mean, if there is any; 0 for none")
+    chance_of_no_foreground: NonNegative = Field(default=0.5, lt=1, description="unless control strips measure it")
 
     @model_validator(mode="after")
     def _has_positive_rates(self) -> Self:

@@ -19,7 +19,7 @@ from streamdask.inference.intervals import ONE_SIGMA, Distribution
 
 LOWER_LIMIT_HEIGHT = 0.05
 
-_SHARE_EDGES = 0.99 * np.linspace(0, 1, 129) ** 2
+_SHARE_EDGES = 0.99 * np.linspace(0, 1, 129) ** 2  # The first cell stands for no foreground.
 _CONTROL_SYSTEMATIC = 0.2  # how far the field beside the stream may differ from the field under it
 _NEGLIGIBLE = 50.0  # in ln L
 
@@ -176,12 +176,21 @@ def _fit(
     )
 
 
+def draw_foreground_shares(prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """From the prior: none at all, or else Beta(1, b)."""
+    if prior.foreground_share == 0:
+        return np.zeros(count)
+    return rng.beta(1, 1 / prior.foreground_share - 1, count) * (rng.random(count) >= prior.chance_of_no_foreground)
+
+
 def _log_share_prior(shares: Array, total: Array, prior: Prior, foreground: ForegroundModel) -> Array:
     """Of each cell in s, given the stream's expected stars."""
     if prior.foreground_share == 0:
         return np.zeros((1, 1))
     if foreground.mean is None:
-        return np.log(np.maximum(-np.diff((1 - _SHARE_EDGES) ** (1 / prior.foreground_share - 1)), 1e-300))[:, None]
+        mass = -np.diff((1 - _SHARE_EDGES) ** (1 / prior.foreground_share - 1)) * (1 - prior.chance_of_no_foreground)
+        mass[0] += prior.chance_of_no_foreground
+        return np.log(np.maximum(mass, 1e-300))[:, None]
     shape, share = foreground.gamma_shape, shares[:, None]
     scaled = share * total * shape / foreground.mean
     return (
