@@ -10,6 +10,7 @@ import typer
 from streamdask._version import __version__
 from streamdask.cli.calibrate import calibrate
 from streamdask.cli.info import info
+from streamdask.cli.init import init
 from streamdask.cli.measure import fit, run, select
 from streamdask.cli.query import query
 from streamdask.cli.stores import grid, simulate
@@ -19,7 +20,7 @@ from streamdask.errors import StreamdaskError, StreamdaskWarning
 USER_MISTAKE, INTERRUPTED = 2, 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run, simulate, grid, fit, query, select, calibrate, validate, compare, info):
+for command in (run, simulate, grid, fit, query, select, calibrate, init, validate, compare, info):
     app.command()(command)
 
 

@@ -1,1 +1,5 @@
-"""A stream file for any cluster, from its phase space and mass."""
+"""A stream file for any cluster, from its phase space, mass and radius."""
+
+from streamdask.prediction.pipeline import predict
+
+__all__ = ["predict"]

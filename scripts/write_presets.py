@@ -1,0 +1,42 @@
+"""Write the presets of Pal 5, NGC 3201, M5 and M2, as `streamdask init` derives them.
+
+python scripts/write_presets.py DATA, where DATA holds the folders clusters/ and members/.
+"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from streamdask.prediction.pipeline import derive
+
+FOLDER = Path(__file__).parent.parent / "streamdask" / "presets"
+NAMES = {"pal5": "Pal 5", "ngc3201": "NGC 3201", "m5": "M5", "m2": "M2"}
+CLUSTERS, METALLICITIES = "clusters/baumgardt_orbits_structure.ecsv", "clusters/lvdb_gc_harris.csv"
+CITATIONS = {
+    "cluster": "From Baumgardt et al.'s catalogue of globular clusters' orbits and structure.",
+    "sun": "Palau et al. 2025, MNRAS 539, 2718.",
+    "potential": "Palau et al. 2025, MNRAS 539, 2718.",
+    "population": "The metallicity is from the Local Volume Database (Pace). The masses end just above the isochrone.",
+    "window": "The extent of the member list of Bonaca & Price-Whelan 2025, without the cluster's body and the disc.",
+}
+HEADER = """{name}, with a predicted model. Written by scripts/write_presets.py.
+A section with no source above it holds the package's defaults.
+"""
+
+
+def preset_text(preset: str, data: Path) -> str:
+    found = derive(
+        NAMES[preset],
+        clusters=data / CLUSTERS,
+        metallicities=data / METALLICITIES,
+        members=data / "members" / f"{preset}.fits",
+        overrides={"name": NAMES[preset]},
+    )
+    return replace(found, sources=found.sources | CITATIONS).to_toml(HEADER.format(name=NAMES[preset]))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    for each in NAMES:
+        (FOLDER / f"{each}.toml").write_text(preset_text(each, Path(sys.argv[1])), encoding="utf-8")
