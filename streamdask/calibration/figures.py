@@ -13,12 +13,13 @@ from streamdask.calibration.history import mass_factor
 from streamdask.calibration.pulses import CLIP_SIGMAS, PAPER_BIN_RAD
 from streamdask.calibration.table import laws_of
 from streamdask.model.laws import MRAD, MRAD_PER_GYR, double_exponential
+from streamdask.report import style
 from streamdask.units import TWO_PI
 
 if TYPE_CHECKING:
     from streamdask.calibration.result import Calibration
 
-DATA, MODEL, OTHER = "0.2", "#D55E00", "#0072B2"
+DATA, MODEL, OTHER = style.INK, style.VERMILION, style.BLUE
 _AGE = "Stripping age (Gyr)"
 _ALONG = r"$\Delta\bar\theta_1$"
 _SPEED = r"$\Delta\bar\Omega_1$"
@@ -143,7 +144,7 @@ def _dots(panel: Any, x: Array, y: Array) -> None:
 
 
 def _distribution(panel: Any, values: Array, gaussian: Any, name: str, unit: str) -> Array:
-    edges = np.linspace(*(gaussian.mean() + gaussian.std() * np.array([-4.5, 4.5])), 91)
+    edges = gaussian.mean() + gaussian.std() * np.linspace(-4.5, 4.5, 91)
     shares = np.histogram(values, edges)[0] / len(values) / (edges[1] - edges[0])
     panel.stairs(shares, edges, color=DATA, label="Snapshot")
     panel.plot(edges, gaussian.pdf(edges), color=MODEL, label="Gaussian")

@@ -9,7 +9,6 @@ from streamdask.calibration.stripping import Escapers, Source
 from streamdask.config.model import MassHistory
 from streamdask.errors import StreamdaskError
 from streamdask.model.laws import cluster_mass
-from streamdask.units import TWO_PI
 
 TIDAL_EXPONENT = 1 / 3
 _MIN_STARS_PER_ENTRY = 400
@@ -44,7 +43,7 @@ def mass_factor(ages: Array, history: MassHistory | None) -> Array:
 
 def _whole_periods(sorted_ages: Array, oldest: float, source: Source) -> Array:
     """Ages that part the pulses: apocentres, where few stars leave, unless the stream is too short for that."""
-    apocentre = source.youngest + (source.phase(np.array(source.youngest)) - np.pi) % TWO_PI / source.radial_frequency
+    apocentre = source.apocentre_before(source.youngest)
     start = apocentre if apocentre + source.period < oldest else source.youngest
     candidates = np.arange(start, oldest, source.period)
     if len(candidates) < 2:

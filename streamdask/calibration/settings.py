@@ -22,6 +22,7 @@ from streamdask.dynamics.frames import Observer
 from streamdask.dynamics.potential import Galaxy
 from streamdask.errors import StreamdaskError
 from streamdask.orbiting import OrbitingCluster
+from streamdask.prediction.observing import observing_sections
 
 DEFAULT_METALLICITY = -1.5
 _GRID_MARGIN = 1.2
@@ -48,9 +49,9 @@ class Premises:
         galaxy, known_axes = None, None
         if not is_path(potential):
             galaxy = Galaxy.from_object(potential)
-            section = Potential(fingerprint=galaxy.fingerprint)
+            section = Potential(fingerprint=galaxy.fingerprint, components={})
         elif str(potential).isalnum() and str(potential).lower() not in preset_names():
-            section = Potential(name=str(potential))
+            section = Potential(name=str(potential), components={})
         else:
             lender = load_config(potential, storage_options=storage_options)
             section, known_axes = lender.potential, _orthonormal(lender.model.axes)
@@ -121,11 +122,6 @@ def stream_config(
         **observing_sections(orbiting, axes),
     }
     return validate_config(values, overrides)
-
-
-def observing_sections(orbiting: OrbitingCluster, axes: Array) -> dict[str, Any]:
-    time = round(1.0 / float(axes[0] @ orbiting.orbit.torus.frequencies), 1)
-    return {"track": {"time_myr": [-time, time]}, "window": {"angle_rad": [[-0.8, -0.05], [0.05, 0.8]]}}
 
 
 def _orthonormal(matrix: Matrix | None) -> Array | None:

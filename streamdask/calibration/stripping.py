@@ -79,6 +79,10 @@ class Source:
         """θ_r at a look-back time, from 0 to 2π."""
         return (self.radial_angle - self.radial_frequency * age) % TWO_PI
 
+    def apocentre_before(self, age: float) -> float:
+        """The look-back time of the last apocentre before the given one."""
+        return age + (self.radial_angle - self.radial_frequency * age - np.pi) % TWO_PI / self.radial_frequency
+
 
 def unwrap(angles: Array, frequencies: Array, axes: Array) -> Array:
     """Δθ̄ with the whole turns by which a star, run backwards, meets the cluster. NaN if it never does."""

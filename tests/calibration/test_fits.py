@@ -61,6 +61,11 @@ def test_an_error_in_the_clusters_frequency_is_taken_out(paper_model, draw_escap
     assert np.median(np.abs(mended.ages - true_ages)) < 4
 
 
+def test_a_stream_that_ends_in_mid_pulse_shows_no_drift(paper_model, draw_escapers):
+    for age in (1353, 1800, 2270):
+        assert not fit_drift(*draw_escapers(paper_model, age, 30_000, 8, star_mass=0.01)[:2]).applied.any()
+
+
 def test_ejected_stars_do_not_move_the_fit(paper_model, draw_escapers):
     stars, source, _ = draw_escapers(paper_model, 3040, 20_000, 4)
     boost = np.where(np.arange(len(stars)) % 101 == 0, 6.0, 1.0)[:, None]
