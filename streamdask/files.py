@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import io
 import os
 import re
 import time
@@ -17,6 +18,7 @@ from typing import Any, TypeVar
 import fsspec
 
 from streamdask.errors import StreamdaskError
+from streamdask.progress import note
 
 T = TypeVar("T")
 
@@ -24,6 +26,8 @@ TEMPORARY_SUFFIX = ".streamdask-partial"
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 _DEFAULT_PATIENCE_SECONDS = 120.0
 _ANSWERS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
+# A password may hold a slash, as AWS's secrets do, but a port is no password.
+_SIGN_IN = re.compile(r"://([^/@]*|[^/:@]+:(?!\d+/)[^@]*)@")
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Location:
 
     url: str = field(repr=False)
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    patience_seconds: float = field(default=_DEFAULT_PATIENCE_SECONDS, compare=False)
 
     @classmethod
     def of(cls, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> Location:
@@ -43,21 +48,21 @@ class Location:
             return cls(str(Path(url).expanduser().absolute()))
         options = dict(storage_options or {})
         if url.startswith(("s3://", "s3a://")):
-            options = _aws_variables(options) | options
-        return cls(url.rstrip("/"), options)
+            options = _with_aws_variables(options)
+        return cls(url.rstrip("/"), options, _patience_seconds())
 
     def __str__(self) -> str:
-        without_password = re.sub(r"://[^/@]*@", "://", self.url)
+        without_password = _SIGN_IN.sub("://", self.url)
         return without_password if self.is_local else without_password.split("?")[0]
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
 
-    def __reduce__(self) -> tuple[type[Location], tuple[str, Mapping[str, Any]]]:
-        return Location, (self.url, self.storage_options)
+    def __reduce__(self) -> tuple[type[Location], tuple[str, Mapping[str, Any], float]]:
+        return Location, (self.url, self.storage_options, self.patience_seconds)
 
     def __truediv__(self, name: str) -> Location:
-        return Location(f"{self.url}/{name}", self.storage_options)
+        return Location(f"{self.url}/{name}", self.storage_options, self.patience_seconds)
 
     @property
     def is_local(self) -> bool:
@@ -69,7 +74,7 @@ class Location:
 
     @property
     def parent(self) -> Location:
-        return Location(self.url.rsplit("/", 1)[0] or "/", self.storage_options)
+        return Location(self.url.rsplit("/", 1)[0] or "/", self.storage_options, self.patience_seconds)
 
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
@@ -84,7 +89,7 @@ class Location:
     def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
-        protocol = self.url.split("://")[0]
+        protocol = self.url.split("://")[0].split("::")[-1]
         try:
             return fsspec.core.url_to_fs(self.url, **self.storage_options)
         except ImportError as error:
@@ -103,7 +108,8 @@ class Location:
 
     def sizes(self) -> dict[str, int]:
         """The size of every file below this folder, by relative path, without half-written ones."""
-        found = self._patiently(lambda: self.fs.find(self.path, detail=True))
+        strictly = {"on_error": _raise_unless_gone} if self.is_local else {}
+        found = self._patiently(lambda: self.fs.find(self.path, detail=True, **strictly))
         root = self.path.rstrip("/") + "/"
         return {
             name.removeprefix(root): entry["size"]
@@ -123,6 +129,10 @@ class Location:
     def read(self) -> bytes:
         """The whole file. Raises FileNotFoundError, which callers turn into their own message."""
         return self._patiently(lambda: self.fs.cat_file(self.path))
+
+    def open_patiently(self) -> io.RawIOBase:
+        """For reading parts of a remote file, with nothing read ahead."""
+        return _PatientFile(self._patiently(lambda: self.fs.open(self.path, cache_type="none")), self._patiently)
 
     def write(self, data: bytes | memoryview, *, replace: bool = True) -> None:
         """Write the whole file or nothing. With `replace=False`, raise FileExistsError if it is there."""
@@ -150,19 +160,20 @@ class Location:
 
     def _patiently(self, action: Callable[[], T]) -> T:
         """Wait out a remote store that is unreachable for a while; name any other failure."""
-        self.fs.invalidate_cache()  # Other processes write here too.
-        deadline = time.monotonic() + float(os.environ.get("STREAMDASK_STORAGE_PATIENCE", _DEFAULT_PATIENCE_SECONDS))
-        pause = 0.5
+        deadline, pause = time.monotonic() + self.patience_seconds, 0.0
         while True:
+            self.fs.invalidate_cache()  # Other processes write here too.
             try:
                 return action()
             except _ANSWERS:
                 raise
             except Exception as error:
-                if self.is_local or not _is_passing(error) or time.monotonic() + pause > deadline:
+                if self.is_local or not _is_passing(error) or time.monotonic() >= deadline:
                     raise StreamdaskError(self._explain(error)) from None
-            time.sleep(pause)
-            pause = min(2 * pause, 10.0)
+            if not pause:
+                note(f"{self} does not answer. Trying again for up to {self.patience_seconds:g} s.")
+            pause = min(max(2 * pause, 0.5), 10.0)
+            time.sleep(max(0.0, min(pause, deadline - time.monotonic())))
 
     def _explain(self, error: Exception) -> str:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -177,15 +188,43 @@ class Location:
 PathLike = str | os.PathLike[str] | Location
 
 
-def _aws_variables(given: Mapping[str, Any]) -> dict[str, str]:
+class _PatientFile(io.RawIOBase):
+    def __init__(self, file: Any, patiently: Callable[[Callable[[], bytes]], bytes]) -> None:
+        self._file, self._patiently = file, patiently
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def read(self, size: int = -1) -> bytes:
+        return self._patiently(lambda: self._file.read(size))  # A read that fails does not move the position.
+
+
+def _patience_seconds() -> float:
+    text = os.environ.get("STREAMDASK_STORAGE_PATIENCE") or _DEFAULT_PATIENCE_SECONDS
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise StreamdaskError(f"STREAMDASK_STORAGE_PATIENCE is '{text}'. Set it to a number of seconds.")
+
+
+def _with_aws_variables(given: Mapping[str, Any]) -> dict[str, Any]:
     """The client's AWS variables as storage options, since workers elsewhere do not inherit them."""
-    options = {}
-    if not given.keys() & {"endpoint_url", "client_kwargs"}:
-        options["endpoint_url"] = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-    if not given.keys() & {"key", "username", "anon", "profile", "session", "client_kwargs"}:
+    client, variable = dict(given.get("client_kwargs") or {}), os.environ.get
+    named, options = given.keys() | client.keys(), {}
+    if "endpoint_url" not in named:
+        options["endpoint_url"] = variable("AWS_ENDPOINT_URL_S3") or variable("AWS_ENDPOINT_URL")
+    if not (named & {"key", "username", "profile", "session", "aws_access_key_id"} or given.get("anon")):
         names = {"key": "AWS_ACCESS_KEY_ID", "secret": "AWS_SECRET_ACCESS_KEY", "token": "AWS_SESSION_TOKEN"}
-        options |= {option: os.environ.get(variable) for option, variable in names.items()}
-    return {option: value for option, value in options.items() if value}
+        options |= {option: variable(name) for option, name in names.items()}
+    region = variable("AWS_DEFAULT_REGION") or variable("AWS_REGION")
+    in_region = {"client_kwargs": {"region_name": region} | client} if region else {}
+    return {option: value for option, value in options.items() if value} | dict(given) | in_region
+
+
+def _raise_unless_gone(error: OSError) -> None:
+    """fsspec would pass over a folder that it may not read."""
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error
 
 
 def _is_passing(error: Exception) -> bool:
@@ -201,7 +240,10 @@ def _write_and_rename(path: Path, data: bytes | memoryview, replace: bool) -> No
     temporary = path.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
     try:
         while True:
-            temporary.write_bytes(data)
+            try:
+                temporary.write_bytes(data)
+            except FileNotFoundError:
+                raise OSError(f"the folder {path.parent} is gone") from None
             with suppress(FileNotFoundError):  # Another run may sweep the temporary file away.
                 temporary.replace(path) if replace else _rename_unless_taken(temporary, path)
                 return

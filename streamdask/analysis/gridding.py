@@ -53,8 +53,9 @@ class GridRequest:
     def write(self, location: Location) -> Grid:
         existing = Store.check(location, self.record)
         finished = existing and read_finished(existing)
-        if finished and finished[1].realisations >= self.realisations:
+        if existing and finished and finished[1].realisations >= self.realisations:
             note(f"The grid {location} matches, with {finished[1].realisations} realisations, and is reused.")
+            existing.tidy(finished[1].realisations)
             return Grid(self.parts.config, self.record, *finished)
         maker = self._maker  # A stream that cannot be mapped is refused before the store exists.
         store = Store.claim(location, self.record)
@@ -103,5 +104,5 @@ class GridRequest:
         if tally is None:
             raise StreamdaskError("The grid's tally was damaged as it was written. Run the same command again.")
         dataset = self._grid(tally).dataset
-        objects = zarr_objects(dataset, {name: {"chunks": dataset[name].shape} for name in dataset.variables})
+        objects = zarr_objects(dataset, {str(name): {"chunks": dataset[name].shape} for name in dataset.variables})
         return objects | {TABLES: encode(self._tables)}

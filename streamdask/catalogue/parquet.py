@@ -74,7 +74,7 @@ class ParquetPartition:
 @contextmanager
 def _opened(location: Location, streaming: bool = False) -> Iterator[Any]:
     with explained(str(location), "Parquet"):
-        source = pa.OSFile(location.path) if location.is_local else location.fs.open(location.path, cache_type="none")
+        source = pa.OSFile(location.path) if location.is_local else location.open_patiently()
         with source:
             gather_requests = not location.is_local and not streaming
             yield pq.ParquetFile(source, pre_buffer=gather_requests, buffer_size=2**20 if streaming else 0)

@@ -44,15 +44,16 @@ def info(
 
 
 def _describe_store(store: Store) -> Facts:
+    from streamdask.analysis.grid import read_finished
     from streamdask.parallel import grid_store, mock_store
 
     record, asked = store.record, store.asked()
     if store.kind == "grid":
-        whole = grid_store.finished_tally(store) is not None
+        whole = read_finished(store) is not None
         done = f"{grid_store.realisations_done(store)} of {asked} realisations"
     else:
         missing, chunks = mock_store.missing_chunks(store, asked)
-        whole, height = not missing and 0 < asked == store.published(), record["layout"]["chunks"][0]
+        whole, height = mock_store.is_finished(store), record["layout"]["chunks"][0]
         lacking = sum(min(height, asked - row * height) for row in {row for row, _ in missing})
         done = f"{asked - lacking} of {asked} realisations, {chunks - len(missing)} of {chunks} chunks"
     return [

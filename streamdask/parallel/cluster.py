@@ -6,7 +6,7 @@ import logging
 import socket
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,8 +15,8 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
+from streamdask._version import __version__
 from streamdask.errors import StreamdaskError
-from streamdask.files import Location
 from streamdask.progress import note
 
 if TYPE_CHECKING:
@@ -26,7 +26,12 @@ T = TypeVar("T")
 
 MAX_LOCAL_WORKERS = 256
 _USUAL_DASHBOARD_PORT = 8787
+_SECONDS_TO_CONNECT = 15
 _TASKS_AHEAD_PER_THREAD = 4
+
+
+class ClusterError(StreamdaskError):
+    """The cluster failed, and the store is sound."""
 
 
 @contextmanager
@@ -51,7 +56,7 @@ def computing(workers: int | None = None, scheduler: str | None = None) -> Itera
         )
     else:
         try:
-            client = Client(scheduler, timeout=15)
+            client = Client(scheduler, timeout=_SECONDS_TO_CONNECT)
         except (OSError, ValueError):
             raise StreamdaskError(f"No Dask scheduler answers at {scheduler}. Check its address and port.") from None
     with client:
@@ -68,16 +73,11 @@ def active_client() -> Client | None:
 
 def thread_count() -> int:
     client = active_client()
-    return max(1, sum(client.nthreads().values())) if client else dask.config.get("num_workers", None) or CPU_COUNT
+    return max(1, sum(client.nthreads().values())) if client else _local_threads()
 
 
-def workers_can_see(location: Location) -> bool:
-    client = active_client()
-    return (
-        client is None
-        or not location.is_local
-        or all(client.run(Location.exists, location, on_error="ignore").values())
-    )
+def _local_threads() -> int:
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def send_once(value: Any, token: str) -> Delayed:
@@ -86,34 +86,61 @@ def send_once(value: Any, token: str) -> Delayed:
 
 
 def map_in_order(
-    name: str, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], bulky: bool = False
+    name: str,
+    function: Callable[[Any, Any], T],
+    shared: Any,
+    items: Sequence[Any],
+    bulky: bool = False,
+    on_client: bool = False,
 ) -> Iterator[T]:
     """function(shared, item) for each item, as tasks named for their step. An item may be a `Delayed`.
 
     With `bulky`, few tasks run ahead of the caller, so that their results cannot pile up on the workers.
+    With `on_client`, this machine's threads do the work even if there is a cluster.
     """
+    for wave in map_in_waves(name, function, shared, items, bulky, on_client):
+        yield from wave
+
+
+def map_in_waves(
+    name: str,
+    function: Callable[[Any, Any], T],
+    shared: Any,
+    items: Sequence[Any],
+    bulky: bool = False,
+    on_client: bool = False,
+) -> Generator[list[T], None, None]:
+    """As `map_in_order`, with the results that arrive together in one list."""
     token, client = uuid.uuid4().hex, active_client()
-    tables, ahead = send_once(shared, token), _TASKS_AHEAD_PER_THREAD * thread_count()
-    keys = [(f"{name}-{token}", index) for index in range(len(items))]
-    if client is None:
-        for first in range(0, len(items), ahead):
-            wave = zip(items[first : first + ahead], keys[first:], strict=False)
-            arguments = [(item if isinstance(item, Delayed) else _Parcel(item), key) for item, key in wave]
-            yield from dask.compute(
-                *(dask.delayed(_call)(function, tables, item, dask_key_name=key) for item, key in arguments)
-            )
+    tables = send_once(shared, token)
+    tasks = [
+        ((f"{name}-{token}", index), item if isinstance(item, Delayed) else _Parcel(item))
+        for index, item in enumerate(items)
+    ]
+    if client is None or on_client:
+        ahead, scheduler = _TASKS_AHEAD_PER_THREAD * _local_threads(), "threads" if client else None
+        for first in range(0, len(tasks), ahead):
+            wave = [
+                dask.delayed(_call)(function, tables, item, __version__, dask_key_name=key)
+                for key, item in tasks[first : first + ahead]
+            ]
+            yield [_unless_refused(result) for result in dask.compute(*wave, scheduler=scheduler)]
         return
 
-    on_workers = client.compute(tables)
     waiting: deque[Any] = deque()
     try:
-        for index, (item, key) in enumerate(zip(items, keys, strict=True)):
-            argument = client.compute(item, priority=-index) if isinstance(item, Delayed) else _Parcel(item)
-            waiting.append(client.submit(_call, function, on_workers, argument, key=key, priority=-index))
-            if bulky and len(waiting) >= ahead:
-                yield _result(waiting.popleft())
-        while waiting:
-            yield _result(waiting.popleft())
+        with _explained(client):
+            on_workers = client.compute(tables)
+            for index, (key, item) in enumerate(tasks):
+                argument = client.compute(item, priority=-index) if isinstance(item, Delayed) else item
+                waiting.append(
+                    client.submit(_call, function, on_workers, argument, __version__, key=key, priority=-index)
+                )
+                # Counted anew each time, since a queueing system starts its workers one by one.
+                if bulky and len(waiting) >= _TASKS_AHEAD_PER_THREAD * thread_count():
+                    yield [_unless_refused(waiting.popleft().result())]
+            while waiting:
+                yield [_unless_refused(waiting.popleft().result())]
     finally:
         for future in waiting:
             future.release()
@@ -129,20 +156,43 @@ class _Parcel:
         return self.value
 
 
-def _call(function: Callable[[Any, Any], T], shared: Any, item: Any) -> T:
-    return function(shared, item.open() if isinstance(item, _Parcel) else item)
+def _call(function: Callable[[Any, Any], T], shared: Any, item: Any, version: str) -> T | StreamdaskError:
+    """A refusal travels as a result, or the worker would log it at length beside the client's one line."""
+    if version != __version__:
+        return ClusterError(f"A worker has streamdask {__version__}, and this client {version}. Install the same one.")
+    try:
+        return function(shared, item.open() if isinstance(item, _Parcel) else item)
+    except StreamdaskError as error:
+        return error
 
 
-def _result(future: Any) -> Any:
+def _unless_refused(result: T | StreamdaskError) -> T:
+    if isinstance(result, StreamdaskError):
+        raise result
+    return result
+
+
+@contextmanager
+def _explained(client: Client) -> Iterator[None]:
+    """Turn the ways in which a cluster fails into one line."""
     from distributed import KilledWorker
     from distributed.client import FutureCancelledError
+    from distributed.comm import CommClosedError
 
     try:
-        return future.result()
+        yield
+    except StreamdaskError:
+        raise
     except KilledWorker:
-        raise StreamdaskError("Workers keep dying on one task. Give them more memory, and run this again.") from None
-    except FutureCancelledError:
-        raise StreamdaskError("The Dask cluster went away. Run the same command again to go on.") from None
+        raise ClusterError("Workers keep dying on one task. Give them more memory, and run this again.") from None
+    except Exception as error:
+        if isinstance(error, FutureCancelledError | CommClosedError) or client.status != "running":
+            raise ClusterError("The Dask cluster went away. Run the same command again to go on.") from None
+        if isinstance(error, ImportError) or "deserialization of the task graph" in str(error):
+            raise ClusterError(
+                f"The cluster cannot load this task. Install streamdask {__version__} on its scheduler and workers."
+            ) from error
+        raise
 
 
 def _dashboard_port() -> int:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from contextlib import closing
+from copy import deepcopy
 
 from streamdask.cache import decode, encode
 from streamdask.errors import StreamdaskError
 from streamdask.forward.tally import Tally, TallyMaker
-from streamdask.parallel.cluster import map_in_order, thread_count
-from streamdask.parallel.store import Store
+from streamdask.parallel.cluster import ClusterError, map_in_waves, thread_count
+from streamdask.parallel.store import GROUP, Store
 from streamdask.progress import progress_bar
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
@@ -24,21 +26,37 @@ def sum_tally(maker: TallyMaker, goal: int, tally: Tally, checkpoint: Callable[[
     fewest, most = (max(1, stars // maker.sampler.count) for stars in _STARS_PER_TASK)
     size = min(max(math.ceil(left / (_TASKS_PER_THREAD * thread_count())), fewest), most)
     batches = [range(first, min(first + size, goal)) for first in range(tally.realisations, goal, size)]
-    saved = time.monotonic()
-    with progress_bar("Grid realisations", goal, tally.realisations) as advance:
-        for part in map_in_order("count-selected-stars", TallyMaker.count, maker, batches):
-            tally.add(part)
-            if checkpoint and tally.realisations < goal and time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
+    waves = map_in_waves("count-selected-stars", TallyMaker.count, maker, batches)
+    saved_at, saved = time.monotonic(), tally.realisations
+    with progress_bar("Grid realisations", goal, tally.realisations) as advance, closing(waves):
+        try:
+            for parts in waves:
+                tally = _summed(tally, parts)
+                is_due = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+                if checkpoint and is_due and tally.realisations < goal:
+                    checkpoint(tally)
+                    saved_at, saved = time.monotonic(), tally.realisations
+                advance(sum(part.realisations for part in parts))
+        except (KeyboardInterrupt, ClusterError):
+            if checkpoint and tally.realisations > saved:
                 checkpoint(tally)
-                saved = time.monotonic()
-            advance(part.realisations)
+            raise
     return tally
+
+
+def _summed(tally: Tally, parts: list[Tally]) -> Tally:
+    """A new tally, so that Ctrl-C cannot leave a half-added one to be saved."""
+    total = deepcopy(tally)
+    for part in parts:
+        total.add(part)
+    return total
 
 
 def resume_tally(store: Store, maker: TallyMaker, goal: int) -> Tally:
     """Go on from the store's largest usable tally, and leave checkpoints on the way."""
 
     def checkpoint(tally: Tally) -> None:
+        store.confirm()
         store.entry(f"partial-{tally.realisations}").write(encode(tally))
         for earlier in store.marks("partial"):
             if earlier < tally.realisations:
@@ -56,7 +74,8 @@ def resume_tally(store: Store, maker: TallyMaker, goal: int) -> Tally:
 
 
 def realisations_done(store: Store) -> int:
-    return max([0, *store.marks("partial"), *store.marks("finished")])
+    asked = store.asked()
+    return max(count for count in (0, *store.marks("partial"), *store.marks("finished")) if count <= asked)
 
 
 def finished_tally(store: Store) -> Tally | None:
@@ -65,7 +84,7 @@ def finished_tally(store: Store) -> Tally | None:
     if published == 0 or store.asked() > published:
         return None
     sizes = store.location.sizes()
-    if not all(sizes.get(name) for name in store.record["layout"]["objects"]):
+    if not all(sizes.get(name) for name in (GROUP, *store.record["layout"]["objects"])):
         return None
     try:
         return decode(Tally, store.entry(f"finished-{published}").read())

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-
-import dask
 
 from streamdask.arrays import Columns, concatenate
 from streamdask.catalogue import Catalogue, Stars, drop_repeats, merge_notes
 from streamdask.errors import StreamdaskError
-from streamdask.parallel.cluster import map_in_order, workers_can_see
+from streamdask.parallel.cluster import active_client, map_in_order
+from streamdask.parallel.reach import Likeness
 from streamdask.progress import note, progress_bar
 from streamdask.selection.control import ControlStrips, Foreground
 from streamdask.selection.footprint import directions_of
@@ -34,14 +32,10 @@ def sift_catalogue(catalogue: Catalogue, selector: Selector) -> tuple[Sieve, For
     """The selected stars with the count after each step, the foreground among them, and notes for the user."""
     has_control = catalogue.names >= set(NEEDED_COLUMNS) and selector.config.control.shifts_deg
     strips = ControlStrips(selector).prepared() if has_control else None
-    in_reach = catalogue.location is None or workers_can_see(catalogue.location)
-    if not in_reach:
-        note(f"The workers cannot see {catalogue.location}, so it is read on this machine.")
-    parts, candidates = [], 0
-    bar = progress_bar("Selecting partitions", len(catalogue.partitions))
-    with bar as advance, nullcontext() if in_reach else dask.config.set(scheduler="threads"):
-        for part in map_in_order("select-stars", _sift_partition, (selector, strips), catalogue.partitions):
-            parts.append(part)
+    by_index, candidates = {}, 0
+    with progress_bar("Selecting partitions", len(catalogue.partitions)) as advance:
+        for index, part in _sift_partitions(catalogue, selector, strips):
+            by_index[index] = part
             candidates += len(part.stars["ra"])
             if candidates > MAX_CANDIDATES:
                 raise StreamdaskError(
@@ -50,6 +44,7 @@ def sift_catalogue(catalogue: Catalogue, selector: Selector) -> tuple[Sieve, For
                 )
             advance(1)
 
+    parts = [by_index[index] for index in range(len(by_index))]
     totals: Counter[str] = Counter()
     for part in parts:
         totals.update(dict(part.counts))
@@ -64,6 +59,31 @@ def sift_catalogue(catalogue: Catalogue, selector: Selector) -> tuple[Sieve, For
     sieve.keep("not isolated", selector.has_neighbours(sieve.stars))
     selector.cut_to_window(sieve)
     return sieve, foreground, merge_notes([*catalogue.notes, *(each for part in parts for each in part.notes)])
+
+
+def _sift_partitions(
+    catalogue: Catalogue, selector: Selector, strips: ControlStrips | None
+) -> Iterator[tuple[int, _Sifted]]:
+    """On the cluster where its workers can read the rows, and on this machine where they cannot."""
+    left = dict(enumerate(catalogue.partitions))
+    is_in_memory = catalogue.location is None and catalogue.rows is not None  # Sending it costs more than sifting it.
+    if active_client() and not is_in_memory:
+        shared = (selector, strips, catalogue.location and Likeness.of(catalogue.location))
+        for index, part in enumerate(map_in_order("select-stars", _sift_if_in_reach, shared, catalogue.partitions)):
+            if part is not None:
+                del left[index]
+                yield index, part
+        if left:
+            note(f"Some workers lack {catalogue.location}, or hold another version, so it is read on this machine.")
+    here = map_in_order("select-stars", _sift_partition, (selector, strips), list(left.values()), on_client=True)
+    yield from zip(left, here, strict=True)
+
+
+def _sift_if_in_reach(
+    shared: tuple[Selector, ControlStrips | None, Likeness | None], partition: Stars | Callable[[], Stars]
+) -> _Sifted | None:
+    selector, strips, likeness = shared
+    return _sift_partition((selector, strips), partition) if likeness is None or likeness.holds_here() else None
 
 
 def _sift_partition(shared: tuple[Selector, ControlStrips | None], partition: Stars | Callable[[], Stars]) -> _Sifted:

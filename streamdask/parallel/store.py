@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 LEDGER = "_streamdask"
 CONSOLIDATED = ".zmetadata"
+GROUP = ".zgroup"
 _RECORD = f"{LEDGER}/record.json"
+_RECORD_KEYS = {"id", "kind", "streamdask_version", "settings", "config", "layout"}
 
 StoreKind = Literal["mocks", "grid"]
 
@@ -84,10 +86,14 @@ class Store:
         except (FileNotFoundError, NotADirectoryError):
             cause = "is not a streamdask store" if location.exists() else "does not exist"
             raise StreamdaskError(f"{location} {cause}. Name a store that `grid` or `simulate` wrote.") from None
+        except StreamdaskError:
+            raise
         except (ValueError, KeyError, TypeError):
-            raise StreamdaskError(f"The record of the store {location} is damaged. Make the store anew.") from None
+            raise _damaged_record(location) from None
         if version > FORMAT_VERSION:
             raise _too_new(location, version)
+        if not record.keys() >= _RECORD_KEYS:
+            raise _damaged_record(location)
         return cls(location, record)
 
     @classmethod
@@ -124,7 +130,15 @@ class Store:
 
     def is_in_reach(self) -> bool:
         """Whether this process sees the very store that the client claimed; a worker may have another disk."""
-        return is_store(self.location) and Store.open(self.location).record["id"] == self.record["id"]
+        try:
+            return self.record["id"].encode() in (self.location / _RECORD).read()
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+    def confirm(self) -> None:
+        """Before a write: someone may have deleted the store, and begun one with other settings in its place."""
+        if not self.is_in_reach():
+            raise StreamdaskError(f"{self.location} was deleted or replaced during this run. Run the command again.")
 
     def entry(self, name: str) -> Location:
         return self.location / f"{LEDGER}/{name}"
@@ -153,13 +167,20 @@ class Store:
 
     def begin(self, realisations: int) -> int:
         """Note the goal. A store never shrinks, so the goal may be above what was asked."""
-        goal = max([realisations, *self.marks("finished")])
-        if goal > self.published():
+        if self.record["streamdask_version"] != __version__:
+            raise StreamdaskError(
+                f"{self.location} was begun by streamdask {self.record['streamdask_version']}, whose mocks may differ "
+                f"from those of {__version__}. Go on with that release, or name another store."
+            )
+        published = self.published()
+        goal = max([realisations, published, *self.marks("finished")])
+        if goal > published:
             self.entry(f"asked-{goal}").write(b"")
         return goal
 
     def finish(self, realisations: int, summary: bytes, render: Callable[[int, bytes], dict[str, bytes]]) -> None:
         """Mark the data as whole, and write the objects that show it. Whoever writes last shows the largest run."""
+        self.confirm()
         self.entry(f"finished-{realisations}").write(summary)
         shown = 0
         while (largest := self.marks("finished")[-1]) != shown:
@@ -167,15 +188,26 @@ class Store:
                 objects = render(largest, self.entry(f"finished-{largest}").read())
             except FileNotFoundError:
                 continue  # A larger run has just cleared it away.
-            for name in sorted(objects, key=lambda name: (name == CONSOLIDATED, name.startswith("."))):
+            for name in (CONSOLIDATED, GROUP):  # Or xarray would open a mixture of the old objects and the new.
+                (self.location / name).remove()
+            for name in sorted(objects, key=lambda name: (name == CONSOLIDATED, name == GROUP)):
                 (self.location / name).write(objects[name])
             shown = largest
+        self.tidy(shown)
+
+    def tidy(self, shown: int) -> None:
+        """Clear away what a store of `shown` realisations no longer needs. A larger checkpoint stays for later."""
         stale = [f"asked-{number}" for number in self.marks("asked")]
         stale += [f"finished-{number}" for number in self.marks("finished") if number < shown]
         stale += [f"partial-{number}" for number in self.marks("partial") if number <= shown]
-        for name in stale:
-            self.entry(name).remove()
-        self.location.sweep()
+        with suppress(StreamdaskError, OSError):  # A finished store may have been made read-only.
+            for name in stale:
+                self.entry(name).remove()
+            self.location.sweep()
+
+
+def _damaged_record(location: Location) -> StreamdaskError:
+    return StreamdaskError(f"The record of the store {location} is damaged. Make the store anew.")
 
 
 def _too_new(location: Location, version: int) -> StreamdaskError:
