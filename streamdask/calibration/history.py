@@ -12,7 +12,7 @@ from streamdask.model.laws import cluster_mass
 
 TIDAL_EXPONENT = 1 / 3
 _MIN_STARS_PER_ENTRY = 400
-_MIN_MASS_RATIO = 1.2  # over a smaller range the exponent is noise, and hardly matters
+_EXPONENT_SPREAD = 0.15  # of a Gaussian prior about that value, which decides only if the mass hardly changes
 
 
 def fit_history(stars: Escapers, source: Source) -> MassHistory:
@@ -67,7 +67,8 @@ def _fit_exponent(stars: Escapers, edges: Array, history: MassHistory) -> float:
     ages, speeds = stars.ages[ordinary], stars.speeds[ordinary]
     counts = np.maximum(np.histogram(ages, edges)[0], 1)
     log_mass = np.histogram(ages, edges, weights=np.log(cluster_mass(ages, history)))[0] / counts
-    if np.ptp(log_mass) < np.log(_MIN_MASS_RATIO):
-        return TIDAL_EXPONENT
-    log_speed = np.log(np.histogram(ages, edges, weights=speeds)[0] / counts)
-    return max(0.0, float(np.polyfit(log_mass, log_speed, 1, w=np.sqrt(counts))[0]))
+    log_speed = np.log(np.maximum(np.histogram(ages, edges, weights=speeds)[0] / counts, 1e-12))
+    weights = counts * (speeds.mean() / speeds.std()) ** 2
+    lever, prior = log_mass - np.average(log_mass, weights=weights), _EXPONENT_SPREAD**-2
+    slope = (np.sum(weights * lever * log_speed) + prior * TIDAL_EXPONENT) / (np.sum(weights * lever**2) + prior)
+    return max(0.0, float(slope))
