@@ -26,6 +26,7 @@ from streamdask.units import GRAVITY, KM_S_PER_KPC_MYR
 # galpy's natural units for potentials built here. They are always passed, since galpy keeps global defaults.
 _RO, _VO = 8.0, 220.0
 _PROBES_KPC = np.array([(radius, height) for radius in (0.7, 3.0, 8.0, 20.0, 60.0) for height in (0.1, 2.0, 15.0)])
+_TABLE_REACH_KPC, _TABLE_STEP_KPC, _TABLE_TOLERANCE = 120.0, 0.075, 1e-3
 
 
 def galpy_module(name: str) -> Any:
@@ -48,6 +49,7 @@ class Galaxy:
         self.components, self.ro, self.vo = list(components), ro, vo
         self._speed = vo / KM_S_PER_KPC_MYR
         self._sum = _add(self.components)
+        self._without_c = [part for part in self.components if not part.hasC]
 
     @classmethod
     def from_config(cls, settings: Potential) -> Galaxy:
@@ -112,6 +114,11 @@ class Galaxy:
         natural_times = np.asarray(times, float) * self._speed / self.ro
         orbits.integrate(natural_times, self._compiled, method="dop853_c", progressbar=False, rtol=1e-11, atol=1e-11)
         radius, v_radius, v_phi, z, vz, phi = np.moveaxis(orbits.getOrbit(), -1, 0)
+        if self._without_c and max(radius.max(), np.abs(z).max()) * self.ro > _TABLE_REACH_KPC:
+            raise StreamdaskError(
+                f"The orbit goes beyond {_TABLE_REACH_KPC:.0f} kpc, where the table of a potential without C code "
+                "ends. Use galpy classes that have C code."
+            )
         cos, sin = np.cos(phi), np.sin(phi)
         points = np.stack(
             [radius * cos, radius * sin, z, v_radius * cos - v_phi * sin, v_radius * sin + v_phi * cos, vz], axis=-1
@@ -121,12 +128,23 @@ class Galaxy:
 
     @cached_property
     def _compiled(self) -> Any:
-        """The potential as galpy's C integrator can take it: itself, or else a table of it."""
-        if all(part.hasC for part in self.components):
+        """The potential as galpy's C integrator can take it: with a table for the parts that have no C code."""
+        if not self._without_c:
             return self._sum
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _tabulated(self._sum, self.ro)
+            table = _tabulated(Galaxy(self._without_c, self.ro, self.vo))
+        tabulated = Galaxy([*(part for part in self.components if part.hasC), table], self.ro, self.vo)
+        # A spline is worst between its nodes, and a disc is sharpest next to the plane.
+        probes = np.meshgrid(np.geomspace(1, 100, 24), (np.arange(6) + 0.5) * _TABLE_STEP_KPC)
+        true = np.array(self.forces(*probes))
+        miss = np.max(np.hypot(*(np.array(tabulated.forces(*probes)) - true)) / np.hypot(*true))
+        if not miss < _TABLE_TOLERANCE:
+            raise StreamdaskError(
+                f"A part of the potential has no C code, and is too sharp to tabulate: the force is off by {miss:.1%}. "
+                "Use a galpy class that has C code for a thin disc."
+            )
+        return tabulated._sum
 
     def _evaluate(self, function: str, radius: Array, height: Array, **where: float) -> Array:
         evaluate = getattr(galpy_module("potential"), function)
@@ -180,13 +198,20 @@ def _flatten(potential: Any) -> list[Any]:
     return [copy.copy(potential)]
 
 
-def _tabulated(potential: Any, ro: float) -> Any:
+def _tabulated(parts: Galaxy) -> Any:
     """A Hernquist-basis expansion would smooth the disc away, so the forces are splined on a grid."""
-    reach = 120.0 / ro
-    return galpy_module("potential").interpRZPotential(
-        RZPot=potential,
-        rgrid=(math.log(0.02 / ro), math.log(reach), 161),
-        zgrid=(0.0, reach, 1601),
+    module, (radius, height) = galpy_module("potential"), _PROBES_KPC.T
+    innermost, reach = 0.02 / parts.ro, _TABLE_REACH_KPC / parts.ro
+    outward, upward = parts.forces(radius, height)
+    if np.allclose(outward / radius, upward / height, rtol=1e-9, atol=0):
+        # A sphere needs one row, which matters where each value costs a quadrature.
+        return module.interpSphericalPotential(parts._sum, rgrid=np.geomspace(innermost, 1.5 * reach, 801))
+    # galpy mirrors a spline at its edge, which would bend the vertical force there, so the grid starts below the plane.
+    step, below = _TABLE_STEP_KPC / parts.ro, 16
+    return module.interpRZPotential(
+        RZPot=parts._sum,
+        rgrid=(math.log(innermost), math.log(reach), 161),
+        zgrid=(-below * step, reach, below + round(reach / step) + 1),
         logR=True,
         interpPot=True,
         interpRforce=True,
