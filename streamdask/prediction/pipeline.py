@@ -169,6 +169,7 @@ def predict_model(orbiting: OrbitingCluster, axes: Array, reference: Config) -> 
     pinned = reference.model.axes
     known_axes = known.orbit.principal_axes() if pinned is None else orthonormalised(np.array(pinned))
     tides = Tides.of(orbiting, axes)
+    model = scale_model(reference.model, Tides.of(known, known_axes), tides)
     source = f"scaled from {reference.name} ({reference.model.source})"
     if traits := " and ".join(untested_traits(tides, orbiting.cluster.half_mass_radius_pc)):
         source += f"; the laws are untested at {traits}"
@@ -177,7 +178,7 @@ def predict_model(orbiting: OrbitingCluster, axes: Array, reference: Config) -> 
             StreamdaskWarning,
             stacklevel=2,
         )
-    return scale_model(reference.model, Tides.of(known, known_axes), tides).model_copy(update={"source": source})
+    return model.model_copy(update={"source": source})
 
 
 def population_section(population: Population) -> dict[str, Any]:

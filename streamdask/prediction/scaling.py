@@ -21,6 +21,8 @@ from streamdask.units import GRAVITY, TWO_PI
 # Around the two N-body runs that test the laws, at eccentricities of 0.44 and 0.55, and with r_h/r_J up to 0.44.
 TESTED_ECCENTRICITIES = (0.3, 0.7)
 _MOST_FILLING = 0.5
+# Their streams lie within 2° of the orbit. The laws neglect the energy in ΔJ̄2 and ΔJ̄3, which grows with that angle.
+_TESTED_MISALIGNMENT_DEG, _MOST_MISALIGNMENT_DEG = 10.0, 20.0
 _PERICENTRES = 40
 _RATE_MASS_EXPONENT = 0.25
 _LEAST_EIGENVALUE_RATIO = 1e-8
@@ -74,6 +76,11 @@ class Tides:
         )
 
     @property
+    def misalignment_deg(self) -> float:
+        """Between the stream and the cluster's orbit, in the space of angles."""
+        return float(np.degrees(np.arccos(min(self.axes[0] @ self.frequencies / np.linalg.norm(self.frequencies), 1))))
+
+    @property
     def action_unit(self) -> float:
         """The scale of ΔJ̄1, from ΔE = Ω̄1·ΔJ̄1."""
         return self.jacobi_radius * self.gravity / float(self.axes[0] @ self.frequencies)
@@ -107,6 +114,11 @@ def scale_model(model: Model, reference: Tides, tides: Tides) -> Model:
         raise StreamdaskError("The potential is spherical along this orbit, so ΔJ̄ = ΔΩ̄/λ is not defined. Add a disc.")
     if tides.eigenvalues[0] * reference.eigenvalues[0] < 0:
         raise StreamdaskError("The frequencies grow with the energy on this orbit, so the scaling laws do not hold.")
+    if tides.misalignment_deg > _MOST_MISALIGNMENT_DEG:
+        raise StreamdaskError(
+            f"The stream spreads at {tides.misalignment_deg:.0f}° to the cluster's orbit, so the orbit cannot stand "
+            "for its track. This model cannot serve it in this potential."
+        )
     faster, wider = tides.frequency_unit / reference.frequency_unit, tides.angle_unit / reference.angle_unit
     sooner = (reference.radius / reference.speed) / (tides.radius / tides.speed)
     actions = np.linalg.solve(tides.to_natural(), reference.to_natural())
@@ -144,6 +156,8 @@ def untested_traits(tides: Tides, half_mass_radius_pc: float | None) -> list[str
     traits = []
     if not TESTED_ECCENTRICITIES[0] <= tides.eccentricity <= TESTED_ECCENTRICITIES[1]:
         traits.append(f"an eccentricity of {tides.eccentricity:.2f}")
+    if tides.misalignment_deg > _TESTED_MISALIGNMENT_DEG:
+        traits.append(f"{tides.misalignment_deg:.0f}° between the stream and the orbit")
     if half_mass_radius_pc and (filling := 1e-3 * half_mass_radius_pc / tides.jacobi_radius) > _MOST_FILLING:
         traits.append(f"a half-mass radius of {filling:.2f} Jacobi radii at pericentre")
     return traits
