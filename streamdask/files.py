@@ -192,6 +192,12 @@ class _PatientFile(io.RawIOBase):
     def __init__(self, file: Any, patiently: Callable[[Callable[[], bytes]], bytes]) -> None:
         self._file, self._patiently = file, patiently
 
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         return self._file.seek(offset, whence)
 

@@ -59,11 +59,18 @@ def computing(workers: int | None = None, scheduler: str | None = None) -> Itera
             client = Client(scheduler, timeout=_SECONDS_TO_CONNECT)
         except (OSError, ValueError):
             raise StreamdaskError(f"No Dask scheduler answers at {scheduler}. Check its address and port.") from None
-    with client:
+    try:
         note(f"Dashboard: {client.dashboard_link}")
         if not client.nthreads():
             note("The cluster has no workers yet. Waiting for one.")
         yield
+    finally:
+        # Dask logs tracebacks as it parts from busy workers or a dead scheduler, which would bury our one line.
+        logging.disable(logging.CRITICAL)
+        try:
+            client.close()
+        finally:
+            logging.disable(logging.NOTSET)
 
 
 def active_client() -> Client | None:
@@ -95,6 +102,7 @@ def map_in_order(
 ) -> Iterator[T]:
     """function(shared, item) for each item, as tasks named for their step. An item may be a `Delayed`.
 
+    The dashboard cuts a name of more than 15 characters short.
     With `bulky`, few tasks run ahead of the caller, so that their results cannot pile up on the workers.
     With `on_client`, this machine's threads do the work even if there is a cluster.
     """

@@ -26,7 +26,7 @@ def sum_tally(maker: TallyMaker, goal: int, tally: Tally, checkpoint: Callable[[
     fewest, most = (max(1, stars // maker.sampler.count) for stars in _STARS_PER_TASK)
     size = min(max(math.ceil(left / (_TASKS_PER_THREAD * thread_count())), fewest), most)
     batches = [range(first, min(first + size, goal)) for first in range(tally.realisations, goal, size)]
-    waves = map_in_waves("count-selected-stars", TallyMaker.count, maker, batches)
+    waves = map_in_waves("count-selected", TallyMaker.count, maker, batches)
     saved_at, saved = time.monotonic(), tally.realisations
     with progress_bar("Grid realisations", goal, tally.realisations) as advance, closing(waves):
         try:

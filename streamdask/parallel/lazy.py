@@ -60,7 +60,7 @@ def lazy_mocks(
     on_sky = stage("map-to-sky", "map_to_sky", stripped)
     sources = {name: (stripped, name) for name in STRIPPED} | {maker.sky_names[name]: (on_sky, name) for name in ON_SKY}
     if maker.gaia:
-        observed = stage("observe-with-gaia", "observe", on_sky)
+        observed = stage("observe-stars", "observe", on_sky)
         sources |= {name: (observed, name) for name in OBSERVED}
 
     variables = {}

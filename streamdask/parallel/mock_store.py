@@ -70,7 +70,7 @@ def missing_chunks(store: Store, realisations: int) -> tuple[list[tuple[int, int
 def _write_chunks(store: Store, maker: MockMaker, missing: list[tuple[int, int]], total: int, by_client: bool) -> None:
     bulky = by_client or not workers_can_see(store.location)
     with progress_bar("Simulating chunks", total, total - len(missing)) as advance:
-        for unwritten in map_in_order("simulate-and-write", _write_chunk, (maker, store, by_client), missing, bulky):
+        for unwritten in map_in_order("simulate-chunk", _write_chunk, (maker, store, by_client), missing, bulky):
             if unwritten:
                 store.confirm()
                 _put(store, unwritten)
