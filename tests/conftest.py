@@ -1,8 +1,9 @@
 import os
 
+import pytest
 from hypothesis import settings
 
-from support import ROOT
+from support import ROOT, shared_file
 
 # One cache for all tests and their subprocesses, apart from the user's own.
 os.environ.setdefault("STREAMDASK_CACHE", str(ROOT / ".streamdask_cache"))
@@ -12,3 +13,35 @@ os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def m68():
+    from streamdask import Stream
+
+    return Stream.load("m68")
+
+
+@pytest.fixture(scope="session")
+def m68_members():
+    return shared_file("data/members/m68.fits")
+
+
+@pytest.fixture(scope="session")
+def m68_grid(m68):
+    return m68.grid(realisations=200)
+
+
+@pytest.fixture(scope="session")
+def m68_full_grid(m68):
+    return m68.grid(realisations=150, selection="full")
+
+
+@pytest.fixture(scope="session")
+def m68_with_maps(m68):
+    dust, m10 = (
+        shared_file("data/maps/sfd_ebv_nside64_galactic_ring.fits"),
+        shared_file("data/maps/m10_nside64_icrs_ring.npy"),
+    )
+    isochrones = shared_file("data/isochrones/parsec_gaia_old_derived.csv")
+    return m68.replace({"survey.dust_file": dust, "survey.m10_file": m10, "population.isochrone_file": isochrones})

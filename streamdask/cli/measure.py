@@ -1,11 +1,14 @@
 """`streamdask run`, `fit` and `select`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from streamdask.cli import options
 from streamdask.errors import StreamdaskError
+
+if TYPE_CHECKING:
+    from streamdask.stream import Stream
 
 # Young enough that M68's window shows where the stream ends, and rich enough to stand out from the field.
 _MOCK_AGE_MYR, _MOCK_RATE, _MOCK_FIELD_STARS = 1400.0, 10.0, 1_000_000
@@ -36,7 +39,6 @@ def run(
     from streamdask.analysis.selection import select_for_fit
     from streamdask.files import Location
     from streamdask.parallel.cluster import computing
-    from streamdask.progress import note
     from streamdask.stream import Stream
 
     loaded, folder, reading = (
@@ -47,17 +49,13 @@ def run(
     check_results_folder(folder)
     _check_exists(members or catalogue)
     kind = selection or ("members" if catalogue is None else "full")
-    request, truth = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed), None
-    stars: dict[str, object] = {"members": members, "catalogue": catalogue}
-    if members is None and catalogue is None:
-        field_stars = _MOCK_FIELD_STARS if kind == "full" else 0
-        note(f"No stars were given, so this analyses a mock of known age, among {field_stars:,} mock field stars.")
-        mock = loaded.mock_catalogue(_MOCK_AGE_MYR, rate=_MOCK_RATE, seed=seed, field_stars=field_stars)
-        stars["catalogue" if kind == "full" else "members"] = mock
-        truth = {"age_myr": _MOCK_AGE_MYR, "stars_per_myr_per_arm": _MOCK_RATE}
-        truth["mass_loss_msun_per_myr_per_arm"] = _MOCK_RATE * loaded._parts.gaia.masses.mean
     with computing(workers, scheduler):
-        selected = select_for_fit(request.selector, stars["members"], stars["catalogue"], reading)
+        request = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed)
+        if members is None and catalogue is None:
+            mock, truth = _mock_of_known_age(loaded, seed, _MOCK_FIELD_STARS if kind == "full" else 0)
+            selected = select_for_fit(request.selector, *((None, mock) if kind == "full" else (mock, None)), None)
+        else:
+            selected, truth = select_for_fit(request.selector, members, catalogue, reading), None
         _ = loaded.torus  # A stream that cannot be mapped is refused before the folder exists.
         claim_results_folder(folder)
         result = Result(request.write(request.place_in(folder)), selected, truth, seed)
@@ -131,6 +129,16 @@ def select(
     if selection.warnings:
         print(warning_lines(selection.warnings))
     print(f"{len(selection._columns['ra']):,} stars, with the envelope, are in {file}")
+
+
+def _mock_of_known_age(stream: "Stream", seed: int, field_stars: int) -> tuple[Any, dict[str, float]]:
+    from streamdask.progress import note
+
+    field = f", among {field_stars:,} mock field stars" if field_stars else ""
+    note(f"No stars were given, so this analyses a mock of known age{field}.")
+    truth = {"age_myr": _MOCK_AGE_MYR, "stars_per_myr_per_arm": _MOCK_RATE}
+    truth["mass_loss_msun_per_myr_per_arm"] = _MOCK_RATE * stream._parts.gaia.masses.mean
+    return stream.mock_catalogue(_MOCK_AGE_MYR, rate=_MOCK_RATE, seed=seed, field_stars=field_stars), truth
 
 
 def _check_exists(path: str | None) -> None:

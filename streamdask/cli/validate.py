@@ -36,7 +36,7 @@ def validate(
             "published": loaded.config.published,
             "coverage": studies.coverage_study(loaded, grid, streams, seed),
             "grid_noise": studies.noise_study(loaded, grid, other, seed),
-            **studies.young_stream_study(loaded, grid, min(streams, 200), seed),
+            "age_excess_myr": studies.age_excess_study(loaded, grid, min(streams, 200), seed),
         }
     _deliver(_describe_validation(found), found, out, "validation")
 
@@ -97,9 +97,7 @@ def _describe_validation(found: Mapping[str, Any]) -> str:
     from streamdask.report.text import aligned
     from streamdask.validation.injections import binomial_deviations
 
-    ours = found["ours"] | {
-        f"{form}_age_excess_myr": excess for form, excess in found.get("age_excess_myr", {}).items()
-    }
+    ours = found["ours"] | {f"{form}_age_excess_myr": excess for form, excess in found["age_excess_myr"].items()}
     theirs = {key: f"{value:g}" for key, value in found["published"].items()}
     numbers = [
         ("quantity", "ours", "published"),
@@ -108,8 +106,7 @@ def _describe_validation(found: Mapping[str, Any]) -> str:
 
     levels = {"age_68": ONE_SIGMA, "age_95": 0.95, "rate_68": ONE_SIGMA, "rate_95": 0.95, "paper_68": ONE_SIGMA}
     rows = [("mock streams", "number", "stars", "age 68%", "age 95%", "N_T 68%", "N_T 95%", "App. H")]
-    stray = {"young, one stray star": found["stray_star"]} if "stray_star" in found else {}
-    for name, held in (found["coverage"] | stray).items():
+    for name, held in found["coverage"].items():
         cells = [
             f"{held[key]:.1%}" + "*" * (abs(binomial_deviations(held[key], level, held["streams"])) > 3)
             for key, level in levels.items()

@@ -42,13 +42,13 @@ def load_config(
 def validate_config(values: Mapping[str, Any], overrides: Overrides = None) -> Config:
     """Check nested values against the schema. Overrides are `section.key=value` texts, or a mapping."""
     values = _copy_sections(values)
+    for key, value in parse_overrides(overrides).items():
+        _assign(values, key, value)
     version = values.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StreamdaskError(
             f"The stream file has format version {version}, newer than {FORMAT_VERSION}. Upgrade streamdask."
         )
-    for key, value in parse_overrides(overrides).items():
-        _assign(values, key, value)
     _anchor_files(values, Location.of(".").url)
     try:
         return Config.model_validate(values)

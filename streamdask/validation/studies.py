@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -36,18 +35,20 @@ def coverage_study(stream: Stream, grid: Grid, streams: int, seed: int) -> dict[
     anywhere = drawn((0.0, config.grid.max_age_myr), usual, int(_SPARE * streams), 1)
     young = drawn(YOUNG_AGES_MYR, rich, streams, 2)
     shares = draw_foreground_shares(prior, len(anywhere.ages), rng)
+    stray = np.arange(len(widths)) == np.argmax(np.abs(grid._bins.centres))
     cases = {
         "prior, foreground from the prior": (anywhere.with_foreground(shares, widths, rng), prior),
         "prior, no foreground": (anywhere, prior),
         "prior, 10% foreground": (anywhere.with_foreground(_ADDED_FOREGROUND, widths, rng), prior),
         "rich and young, no foreground": (young, config.prior),
         "rich and young, 10% foreground": (young.with_foreground(_ADDED_FOREGROUND, widths, rng), config.prior),
+        "rich and young, one stray star": (replace(young, counts=young.counts + stray), config.prior),
     }
     return {name: coverage(recover(grid, *case)) for name, case in cases.items() if len(case[0].ages)}
 
 
-def young_stream_study(stream: Stream, grid: Grid, streams: int, seed: int) -> dict[str, Any]:
-    """Streams like the paper's N-body run: with a stray star at the window's far end, and fitted as in App. J."""
+def age_excess_study(stream: Stream, grid: Grid, streams: int, seed: int) -> dict[str, float]:
+    """App. J: by how many Myr each model overestimates the age of pulsed streams like the paper's N-body run."""
     published = stream.config.published
     age, stars = published.get("young_age_myr", YOUNG_AGES_MYR[0]), published.get("young_stars", 100.0)
     per_unit_rate = np.interp(age, grid._densities.ages, grid._densities.totals)
@@ -55,16 +56,12 @@ def young_stream_study(stream: Stream, grid: Grid, streams: int, seed: int) -> d
         return {}
     truths = np.full(streams, age), np.full(streams, stars / per_unit_rate)
     injections = inject(stream._parts, grid._selector, *truths, seed + 3)
-    strayed = injections.counts.copy()
-    strayed[:, np.argmax(np.abs(grid._bins.centres))] += 1
-    found = {"stray_star": coverage(recover(grid, replace(injections, counts=strayed), stream.config.prior))}
-
-    excess = {"pulsed": _median_best_age(grid, injections) - age}
+    excess = {stream.config.model.form: _median_best_age(grid, injections) - age}
     for form in ("constant_gaussian", "constant_lognormal"):
         if getattr(stream.config.model, form):
             other = stream.replace({"model.form": form}).grid(realisations=max(2, grid.realisations // 5), seed=seed)
             excess[form] = _median_best_age(other, injections) - age
-    return found | {"age_excess_myr": excess}
+    return excess
 
 
 def noise_study(stream: Stream, grid: Grid, other: Grid, seed: int) -> dict[str, float]:

@@ -1,0 +1,188 @@
+"""The grid and the fits: real stars, closed forms, and mocks of known age."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from streamdask import StreamdaskError
+from streamdask.config.schema import Prior
+from streamdask.inference.densities import Densities
+from streamdask.inference.intervals import Distribution
+from streamdask.inference.joint import ForegroundModel, fit_jointly
+from streamdask.validation import studies
+from streamdask.validation.injections import binomial_deviations, inject, recover
+
+from support import shared_file
+
+
+@pytest.fixture(scope="module")
+def real(m68_grid, m68_members):
+    return m68_grid.fit(m68_members)
+
+
+def test_the_real_members_give_the_expected_measurement(real):
+    summary = real.summary
+    assert summary["n_stars"] == pytest.approx(185, abs=3)
+    assert 2900 < summary["age_myr"]["map"] < 3700 and summary["age_myr"]["upper"] > 8000
+    assert summary["stars_per_myr_per_arm"] == pytest.approx({"value": 1.53, "error": 0.11}, abs=0.02)
+    assert summary["mass_loss_msun_per_myr_per_arm"] == pytest.approx({"value": 0.44, "error": 0.03}, abs=0.01)
+    log_likelihood = real.posterior.log_likelihood
+    below = log_likelihood.max() - log_likelihood.sel(age=[1400, 1900, 3040, 9000])
+    assert_allclose(below, [52, 14, 0.1, 0.9], rtol=0.03, atol=0.1)
+
+
+def test_the_real_result_is_a_lower_limit_with_its_caveats(real):
+    joint, warnings = real.summary["joint"], " ".join(real.summary["warnings"])
+    assert joint["age_myr"]["is_lower_limit"] and "at least" in str(real)
+    assert [round(peak["age_myr"], -2) for peak in joint["peaks"][:2]] == [3100, 3400]
+    assert "completeness of a ready list" in warnings and "wider than the model" in warnings
+    assert real.posterior.probability.sum() == pytest.approx(1, abs=1e-3)
+
+
+def test_the_envelope_gives_the_expected_fit(m68, m68_members):
+    summary = m68.replace({"window.include_envelope": True}).grid(realisations=60).fit(m68_members).summary
+    found = summary["n_stars"], summary["age_myr"]["map"], summary["stars_per_myr_per_arm"]["value"]
+    assert found == pytest.approx((267, 3020, 2.23), rel=0.03)
+
+
+@pytest.mark.parametrize("which", ["m68_grid", "m68_full_grid"])
+@pytest.mark.parametrize("age", [1000, 3040, 11_000])
+def test_the_weighted_grid_equals_counted_mocks(request, m68, which, age):
+    grid, rate = request.getfixturevalue(which), 1e6 / age
+    counts = inject(m68._parts, grid._selector, np.array([age]), np.array([rate]), seed=8).counts[0]
+    at_age = grid.dataset.sel(age=age)
+    expected = (
+        rate * at_age.expected_stars * at_age.surface_density * (at_age.angle_upper - at_age.angle_lower)
+    ).values
+    assert counts.sum() == pytest.approx(expected.sum(), abs=4 * np.sqrt(expected.sum()))
+    counts, expected = (each.reshape(30, 5).sum(axis=1) for each in (counts, expected))
+    filled = expected > 10
+    assert np.sum((counts - expected)[filled] ** 2 / expected[filled]) < stats.chi2.ppf(0.9995, filled.sum())
+
+
+@pytest.mark.parametrize("age", [1400.0, 2300.0])
+def test_mocks_come_back_without_bias(m68, m68_grid, age):
+    """These mocks are clean. Allowing for a foreground lowers the joint rate, by less than its error."""
+    rate = 15.0
+    injections = inject(m68._parts, m68_grid._selector, np.full(100, age), np.full(100, rate), seed=3)
+    clean, wary = (recover(m68_grid, injections, Prior(foreground_share=share)) for share in (0, 0.1))
+    for method in ("", "paper_"):
+        assert clean[f"{method}age"].median() == pytest.approx(age, rel=0.02)
+        assert clean[f"{method}rate"].median() == pytest.approx(rate, rel=0.03)
+    assert wary.age.median() == pytest.approx(age, rel=0.02)
+    assert wary.rate_68_upper.median() > rate > wary.rate.median()
+
+
+def test_rich_streams_come_back_from_among_a_million_real_field_rows(m68, m68_full_grid):
+    rows = shared_file("data/field/vb2021_nonmembers_in_paper_box.csv.gz")
+    found = []
+    for seed in range(12):
+        catalogue = m68.mock_catalogue(1800, rate=25, seed=seed, field_stars=1_000_000, field_like=rows)
+        joint = m68_full_grid.fit(catalogue=catalogue).summary["joint"]
+        found.append((joint["age_myr"]["map"], joint["stars_per_myr_per_arm"]["value"]))
+    assert np.median(found, axis=0) == pytest.approx((1800, 25), rel=0.03)
+
+
+def test_the_intervals_cover_the_truth(m68, m68_grid):
+    levels = {"age_68": 0.6827, "age_95": 0.95}
+    for name, held in studies.coverage_study(m68, m68_grid, 500, seed=0).items():
+        assert held["streams"] == 500
+        with_rates = {"rate_68": 0.6827, "rate_95": 0.95} if "from the prior" in name or "rich" in name else {}
+        for key, level in (levels | with_rates).items():
+            assert abs(binomial_deviations(held[key], level, 500)) < 3, (name, key, held)
+
+
+def test_the_grids_noise_does_not_decide_the_answer(m68, m68_grid):
+    noise = studies.noise_study(m68, m68_grid, m68.grid(realisations=200, seed=1), seed=0)
+    assert 0 < min(noise.values()) <= max(noise.values()) < 0.05
+
+
+def test_one_stray_star_does_not_exclude_a_young_age(m68, m68_grid):
+    far = m68.track.iloc[np.argmin(np.abs(m68.track.angle - 0.93))]
+    stray = pd.DataFrame({"ra": [far.ra], "dec": [far.dec], "phot_g_mean_mag": [19.0]})
+    summary = m68_grid.fit(pd.concat([m68.mock_catalogue(1000, rate=10, seed=1), stray])).summary
+    assert summary["joint"]["age_myr"]["lower_95"] < 1000 < summary["joint"]["age_myr"]["upper_95"] < 1400
+    assert not summary["joint"]["age_myr"]["is_lower_limit"]
+
+
+def test_stars_that_no_age_explains_get_no_confident_number(m68, m68_grid):
+    stars = m68.mock_catalogue(6000, rate=5)
+    result = m68_grid.fit(stars[~stars.dec.between(20, 50)])
+    assert result.summary["goodness_of_fit"]["p_value"] < 0.001 and not result.summary["reliable"]
+    assert str(result).startswith("The stream of M68 gets no confident age")
+
+
+def test_stars_beside_the_track_get_no_confident_number(m68):
+    stream, stars = m68.replace({"window.include_envelope": True}), m68.mock_catalogue(6000, rate=3)
+    summary = stream.grid(realisations=10).fit(stars.assign(ra=stars.ra - 4, dec=np.minimum(stars.dec + 3, 90))).summary
+    assert not summary["reliable"] and "potential misses" in summary["warnings"][0]
+
+
+def test_good_mocks_pass_the_checks_at_the_expected_rate(m68, m68_grid):
+    summaries = [m68_grid.fit(m68.mock_catalogue(5000, rate=2, seed=seed)).summary for seed in range(20)]
+    for key in ("goodness_of_fit", "width"):
+        assert 0.3 < np.mean([summary[key]["p_value"] for summary in summaries]) < 0.7
+    assert all(summary["reliable"] and summary["track"]["miss_deg"] < 0.2 for summary in summaries)
+
+
+def test_a_list_shallower_than_the_grid_is_noticed(m68, m68_grid):
+    warnings = m68_grid.fit(m68.mock_catalogue(5000, rate=3).query("phot_g_mean_mag < 19")).summary["warnings"]
+    assert any("--max-g 19.0" in warning for warning in warnings)
+
+
+def test_a_mass_loss_that_contradicts_the_stream_file_is_noticed(m68):
+    history = {"lookback_myr": [0, 12_000], "mass_msun": [1.25e5, 1.37e5]}
+    stream = m68.replace({"model.mass_history": history | {"frequency_exponent": 0}})
+    grid = stream.grid(realisations=10)
+    for rate, contradicts in ((1.7, False), (8, True)):
+        warnings = grid.fit(stream.mock_catalogue(4000, rate=rate)).summary["warnings"]
+        assert any("contradicts the mass history" in warning for warning in warnings) == contradicts
+
+
+def test_the_prior_can_be_changed_but_the_grids_settings_cannot(m68_grid, m68_members):
+    age = m68_grid.fit(m68_members, overrides={"prior.age_myr": [5000, 7000]}).summary["joint"]["age_myr"]
+    assert age["lower_95"] >= 4995 and age["upper_95"] <= 7005 and age["is_lower_limit"]
+    with pytest.raises(StreamdaskError, match="built into the grid"):
+        m68_grid.fit(m68_members, overrides={"cluster.distance_kpc": 11})
+
+
+@given(st.floats(-3, 3), st.floats(0.2, 2))
+def test_intervals_of_a_gaussian(mean, spread):
+    edges = np.linspace(-15, 15, 6001)
+    values = (edges[1:] + edges[:-1]) / 2
+    gaussian = Distribution.from_log_density(values, edges, stats.norm(mean, spread).logpdf(values))
+    assert gaussian.paper_interval() == pytest.approx((mean - spread, mean + spread), abs=0.01)
+    assert gaussian.interval_around(0.95, (mean, mean)) == pytest.approx(
+        mean + 1.96 * spread * np.array([-1, 1]), abs=0.02
+    )
+    assert gaussian.peaks(1.0) == [gaussian.best]
+
+
+@pytest.mark.parametrize("control", [False, True])
+def test_the_joint_posterior_equals_a_direct_sum_of_poisson_terms(control):
+    ages, widths, counts = np.arange(1.0, 7), np.full(4, 0.25), np.array([14, 9, 4, 2])
+    densities = Densities(ages, widths, 10 * np.exp(-np.arange(4) / ages[:, None]))
+    prior = Prior(stars_per_myr_per_arm=(0.1, 10), chance_of_no_foreground=0)
+    foreground = ForegroundModel(widths, mean=4.0, gamma_shape=6.0) if control else ForegroundModel.flat(widths)
+    (fit,) = fit_jointly(densities, counts[None], prior, foreground)
+
+    log_rates, nodes = np.linspace(np.log(0.1), np.log(10), 700), (np.arange(400) + 0.5) / 400
+    stream = np.exp(log_rates)[None, :, None, None] * densities.expected[:, None, None, :]
+    shares = stats.beta(1, 9).ppf(nodes)
+    field = (
+        stats.gamma(6, scale=4 / 6).ppf(nodes)[:, None]
+        if control
+        else stream.sum(-1, keepdims=True) * (shares / (1 - shares))[:, None]
+    )
+    direct = (
+        stats.poisson.pmf(counts, stream + field * widths).prod(-1).mean(-1) * np.diff(densities.age_edges)[:, None]
+    )
+    direct /= direct.sum()
+    assert_allclose(fit.age.probability, direct.sum(axis=1), atol=0.002)
+    assert fit.log_rate.quantile(0.5) == pytest.approx(
+        np.interp(0.5, np.cumsum(direct.sum(axis=0)), log_rates), abs=0.01
+    )
