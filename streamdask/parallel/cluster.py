@@ -7,7 +7,8 @@ import socket
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
@@ -20,7 +21,7 @@ from streamdask.errors import StreamdaskError
 from streamdask.progress import note
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 T = TypeVar("T")
 
@@ -28,6 +29,7 @@ MAX_LOCAL_WORKERS = 256
 _USUAL_DASHBOARD_PORT = 8787
 _SECONDS_TO_CONNECT = 15
 _TASKS_AHEAD_PER_THREAD = 4
+_LEAVE_CTRL_C_TO_THE_CLIENT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 
 class ClusterError(StreamdaskError):
@@ -53,6 +55,7 @@ def computing(workers: int | None = None, scheduler: str | None = None) -> Itera
             host="127.0.0.1",  # A scheduler runs any code that it is sent.
             dashboard_address=f"127.0.0.1:{_dashboard_port()}",
             silence_logs=logging.ERROR,
+            preload=[_LEAVE_CTRL_C_TO_THE_CLIENT],
         )
     else:
         try:
@@ -135,7 +138,8 @@ def map_in_waves(
             yield [_unless_refused(result) for result in dask.compute(*wave, scheduler=scheduler)]
         return
 
-    waiting: deque[Any] = deque()
+    waiting: deque[Future] = deque()
+    receipts: list[Future] = []
     try:
         with _explained(client):
             on_workers = client.compute(tables)
@@ -146,12 +150,33 @@ def map_in_waves(
                 )
                 # Counted anew each time, since a queueing system starts its workers one by one.
                 if bulky and len(waiting) >= _TASKS_AHEAD_PER_THREAD * thread_count():
-                    yield [_unless_refused(waiting.popleft().result())]
+                    yield [_collect(waiting.popleft(), receipts, token)]
             while waiting:
-                yield [_unless_refused(waiting.popleft().result())]
+                yield [_collect(waiting.popleft(), receipts, token)]
     finally:
-        for future in waiting:
+        for future in (*waiting, *receipts):
             future.release()
+
+
+def _collect(future: Future, receipts: list[Future], token: str) -> Any:
+    """Fetch a result, and leave an empty task that depends on it.
+
+    The dashboard drops a task that nothing depends on, so without receipts its bar would shrink and never fill.
+    """
+    from distributed import wait
+
+    while not future.done():
+        with suppress(TimeoutError):
+            wait(future, timeout=0.2)
+        if not future.done():  # Dask would do a dead worker's tasks again for the sake of their receipts.
+            receipts[:] = [receipt for receipt in receipts if receipt.status != "lost"]
+    result = _unless_refused(future.result())
+    receipts.append(future.client.submit(_receipt, future, key=(f"collected-{token}", future.key[1]), priority=1))
+    return result
+
+
+def _receipt(_: Any) -> None:
+    return None
 
 
 class _Parcel:
@@ -184,7 +209,6 @@ def _unless_refused(result: T | StreamdaskError) -> T:
 def _explained(client: Client) -> Iterator[None]:
     """Turn the ways in which a cluster fails into one line."""
     from distributed import KilledWorker
-    from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
 
     try:
@@ -194,7 +218,7 @@ def _explained(client: Client) -> Iterator[None]:
     except KilledWorker:
         raise ClusterError("Workers keep dying on one task. Give them more memory, and run this again.") from None
     except Exception as error:
-        if isinstance(error, FutureCancelledError | CommClosedError) or client.status != "running":
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
             raise ClusterError("The Dask cluster went away. Run the same command again to go on.") from None
         if isinstance(error, ImportError) or "deserialization of the task graph" in str(error):
             raise ClusterError(
