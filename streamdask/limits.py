@@ -1,8 +1,9 @@
 """Checks on the numbers that users pass, made before any work starts."""
 
 import math
-from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from streamdask.config.schema import MAX_AGE_MYR
 from streamdask.errors import StreamdaskError
@@ -15,9 +16,14 @@ MAX_FIELD_STARS = 20_000_000
 
 
 def checked_count(value: Any, name: str, lowest: int, highest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real) or not lowest <= value <= highest or value % 1:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.number)
+        or not lowest <= value <= highest
+        or value != int(value)
+    ):
         raise StreamdaskError(f"'{name}' is {value}. Give a whole number from {lowest:,} to {highest:,}.")
-    return int(value) if isinstance(value, Integral) else round(value)
+    return int(value)
 
 
 def checked_seed(seed: Any) -> int:

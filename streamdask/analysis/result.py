@@ -47,7 +47,7 @@ class Result:
             foreground = ForegroundModel.from_control(bins.centres, bins.widths, control.angles, control.weights)
         self._paper = fit_as_the_paper(grid._densities, self._counts)
         (self._joint,) = fit_jointly(grid._densities, self._counts[None], grid.config.prior, foreground)
-        self.summary = self._summarise(generator(checked_seed(seed), 0, 0, Purpose.CHECKS)) | {
+        self.summary: dict[str, Any] = self._summarise(generator(checked_seed(seed), 0, 0, Purpose.CHECKS)) | {
             "mock": dict(mock) if mock else None
         }
 

@@ -20,6 +20,7 @@ from streamdask.catalogue import (
     read_stars,
     write_stars,
 )
+from streamdask.config.io import FILE_SETTINGS, differences
 from streamdask.errors import StreamdaskError
 from streamdask.files import Location, PathLike, check_writable_file
 from streamdask.selection.control import ControlStrips, Foreground
@@ -165,7 +166,10 @@ def _earlier_selection(selector: Selector, metadata: Mapping[str, str]) -> dict[
 def _cuts(selector: Selector) -> dict[str, Any]:
     """What decides whether a real star is selected. Defaults are left out, so that a new setting changes nothing."""
     sections = {"cluster", "sun", "potential", "query", "track", "window", "preselection", "colour_magnitude"}
-    values = selector.config.model_dump(mode="json", include=sections, exclude_defaults=True)
+    files = {section: {key for each, key in FILE_SETTINGS if each == section} for section, _ in FILE_SETTINGS}
+    values = selector.config.model_dump(
+        mode="json", include=sections | set(files), exclude=files, exclude_defaults=True
+    )
     return {"cuts": digest([selector.kind, values]), "max_g": selector.max_g}
 
 
@@ -178,7 +182,6 @@ def _check_download(catalogue: Catalogue, selector: Selector) -> None:
     if location is None or recorded is None:
         return
     from streamdask.archive.sky import missing_area_deg2
-    from streamdask.config.io import differences
 
     changed = differences(recorded, query.model_dump(mode="json"))
     if changed:

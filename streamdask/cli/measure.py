@@ -50,12 +50,11 @@ def run(
     _check_exists(members or catalogue)
     kind = selection or ("members" if catalogue is None else "full")
     with computing(workers, scheduler):
-        request = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed)
+        request, truth = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed), None
         if members is None and catalogue is None:
             mock, truth = _mock_of_known_age(loaded, seed, _MOCK_FIELD_STARS if kind == "full" else 0)
-            selected = select_for_fit(request.selector, *((None, mock) if kind == "full" else (mock, None)), None)
-        else:
-            selected, truth = select_for_fit(request.selector, members, catalogue, reading), None
+            members, catalogue = (None, mock) if kind == "full" else (mock, None)
+        selected = select_for_fit(request.selector, members, catalogue, reading)
         _ = loaded.torus  # A stream that cannot be mapped is refused before the folder exists.
         claim_results_folder(folder)
         result = Result(request.write(request.place_in(folder)), selected, truth, seed)

@@ -105,7 +105,9 @@ def _describe_validation(found: Mapping[str, Any]) -> str:
     ]
 
     levels = {"age_68": ONE_SIGMA, "age_95": 0.95, "rate_68": ONE_SIGMA, "rate_95": 0.95, "paper_68": ONE_SIGMA}
-    rows = [("mock streams", "number", "stars", "age 68%", "age 95%", "N_T 68%", "N_T 95%", "App. H")]
+    rows: list[tuple[str, ...]] = [
+        ("mock streams", "number", "stars", "age 68%", "age 95%", "N_T 68%", "N_T 95%", "App. H")
+    ]
     for name, held in found["coverage"].items():
         cells = [
             f"{held[key]:.1%}" + "*" * (abs(binomial_deviations(held[key], level, held["streams"])) > 3)

@@ -39,7 +39,7 @@ class Potential(Section):
 
     name: str | None = Field(default=None, description="a potential of galpy's, such as MWPotential2014")
     components: dict[str, dict[str, str | float]] = Field(
-        {}, description="each has a galpy `class` and that class's arguments, with units as text"
+        default={}, description="each has a galpy `class` and that class's arguments, with units as text"
     )
     halo: Halo | None = None
     fingerprint: str | None = Field(default=None, description="stands for a Python object; the package writes it")

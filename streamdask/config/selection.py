@@ -84,7 +84,7 @@ class Preselection(Section):
 
 class ColourMagnitude(Section):
     polygons: tuple[tuple[tuple[float, float], ...], ...] | None = Field(
-        None, description="corners (BP−RP, M_G), dereddened; by default derived from the isochrone"
+        default=None, description="corners (BP−RP, M_G), dereddened; by default derived from the isochrone"
     )
     sigmas: Positive = Field(default=2.0, description="the half-width, in photometric errors")
     colour_floor_mag: Positive = Field(default=0.03, description="the 1σ error of the isochrone's colour and the dust")

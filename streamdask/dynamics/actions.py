@@ -154,7 +154,7 @@ def aim(plan: OrbitPlan, torus: Torus, action_offsets: Array) -> Array:
     speed_squared = plan.crossing[3:] @ plan.crossing[3:] + 2 * action_offsets @ torus.frequencies
     radial_squared, vertical_squared = speed_squared - tangential**2, tangential**2 - new_v_phi**2
     reachable = (radial_squared > 0) & (wanted[:, 2] > 0) & (new_v_phi * v_phi > 0)
-    starts = np.tile(plan.crossing, (np.count_nonzero(reachable), 1))
+    starts = np.tile(plan.crossing, (int(reachable.sum()), 1))
     starts[:, 3:] = np.transpose(
         [np.sqrt(radial_squared[reachable]), new_v_phi[reachable], np.sqrt(vertical_squared[reachable])]
     )
@@ -195,7 +195,8 @@ def robust_fit(terms: Array, values: Array) -> Array:
 
 def _average(times: Array, toy_actions: Array, toy_angles: Array) -> Torus:
     if not np.all(np.isfinite(toy_angles)):
-        return Torus(*np.full((3, 3), np.nan), np.inf)
+        unknown = np.full(3, np.nan)
+        return Torus(unknown, unknown, unknown, np.inf)
     toy_angles = np.unwrap(toy_angles)
     window = _window(len(times))
     centred = times - window @ times

@@ -26,7 +26,8 @@ def scatter_over_box(footprint: Footprint, count: int, rng: np.random.Generator)
     """Positions in the query's box, denser towards the disc as a slab's stars are."""
     (left, right), sines = footprint.query.ra_deg, np.sin(np.radians(footprint.query.dec_deg))
     lowest = max(np.sin(np.radians(footprint.query.min_latitude_deg)), 0.1)
-    batches, found = [], 0
+    batches: list[Columns] = []
+    found = 0
     while not batches or found < count:
         size = 2 * (count - found) + 10_000
         stars = {"ra": (left + ((right - left) % 360 or 360) * rng.random(size)) % 360}
@@ -36,7 +37,7 @@ def scatter_over_box(footprint: Footprint, count: int, rng: np.random.Generator)
             raise StreamdaskError("The query's box lies within the disc. Change query.min_latitude_deg or the box.")
         allowed &= rng.random(size) * np.abs(sine_of_galactic_latitude(stars["direction"])) < lowest
         batches.append(take(stars, allowed))
-        found += np.count_nonzero(allowed)
+        found += int(allowed.sum())
     return take(concatenate(batches), np.arange(count))
 
 

@@ -42,11 +42,11 @@ class Distribution:
         return np.append(0.0, np.cumsum(self.probability))
 
     def share_below(self, value: float | Array) -> Array:
-        return np.interp(value, self.edges, self._cumulative)
+        return np.asarray(np.interp(value, self.edges, self._cumulative))
 
     def quantile(self, share: float | Array) -> Array:
         # Far tails hold next to nothing, and would otherwise stretch an interval to the end of the axis.
-        return np.interp(np.clip(share, 1e-9, 1 - 1e-9), self._cumulative, self.edges)
+        return np.asarray(np.interp(np.clip(share, 1e-9, 1 - 1e-9), self._cumulative, self.edges))
 
     def paper_interval(self) -> tuple[float, float]:
         """App. H: 68.3% of the probability on each side of the maximum."""

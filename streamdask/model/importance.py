@@ -71,7 +71,8 @@ class WeightedSampler:
     @cached_property
     def _deviates(self) -> Array:
         """The quantiles of the tempered distribution, out to 6σ."""
-        deviates = np.linspace(*self.laws.deviate_range, 8 * _QUANTILES)
+        lowest, highest = self.laws.deviate_range
+        deviates = np.linspace(lowest, highest, 8 * _QUANTILES)
         cumulative = np.cumsum(self.laws.deviate_density(deviates) ** _TEMPERING)
         return np.interp(np.linspace(cumulative[0], cumulative[-1], _QUANTILES + 1), cumulative, deviates)
 

@@ -94,7 +94,9 @@ class Selector:
 
     def skipped_cuts(self, names: frozenset[str]) -> list[str]:
         """A sentence for each cut of the full selection that stars with these columns cannot be put through."""
-        needs = {f"The cut on {name}": (name,) for name in ("ruwe", "visibility_periods_used", "duplicated_source")}
+        needs: dict[str, tuple[str, ...]] = {
+            f"The cut on {name}": (name,) for name in ("ruwe", "visibility_periods_used", "duplicated_source")
+        }
         needs |= {"The pre-selection": NEEDED_COLUMNS, "The colour–magnitude cut": ("bp_rp",)}
         absent = {cut: [name for name in columns if name not in names] for cut, columns in needs.items()}
         return [f"{cut} was skipped: no column {', '.join(missing)}." for cut, missing in absent.items() if missing]

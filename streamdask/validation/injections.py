@@ -110,7 +110,7 @@ def _fit(shared: tuple[Densities, Prior], batch: list[Array]) -> list[dict[str, 
     for counts, joint in zip(batch, fits, strict=True):
         paper, log_rate = fit_as_the_paper(densities, counts), joint.log_rate
         inner, outer = joint.age_intervals(joint.reaches_oldest_age)
-        intervals = {
+        intervals: dict[str, Any] = {
             "age_68": inner,
             "age_95": outer,
             "rate_68": np.exp(log_rate.equal_tails(ONE_SIGMA)),

@@ -29,7 +29,7 @@ def coverage_study(stream: Stream, grid: Grid, streams: int, seed: int) -> dict[
     prior = config.prior.model_copy(update=flat | {"stars_per_myr_per_arm": tuple(usual)})
 
     def drawn(ages: tuple[float, float], rates: np.ndarray, count: int, offset: int) -> Injections:
-        truths = rng.uniform(*ages, count), np.exp(rng.uniform(*np.log(rates), count))
+        truths = rng.uniform(*ages, count), rates[0] * (rates[1] / rates[0]) ** rng.random(count)
         return inject(stream._parts, grid._selector, *truths, seed + offset).first(streams)
 
     anywhere = drawn((0.0, config.grid.max_age_myr), usual, int(_SPARE * streams), 1)
@@ -56,7 +56,7 @@ def age_excess_study(stream: Stream, grid: Grid, streams: int, seed: int) -> dic
         return {}
     truths = np.full(streams, age), np.full(streams, stars / per_unit_rate)
     injections = inject(stream._parts, grid._selector, *truths, seed + 3)
-    excess = {stream.config.model.form: _median_best_age(grid, injections) - age}
+    excess: dict[str, float] = {stream.config.model.form: _median_best_age(grid, injections) - age}
     for form in ("constant_gaussian", "constant_lognormal"):
         if getattr(stream.config.model, form):
             other = stream.replace({"model.form": form}).grid(realisations=max(2, grid.realisations // 5), seed=seed)
