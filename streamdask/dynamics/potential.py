@@ -38,7 +38,11 @@ def galpy_module(name: str) -> Any:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             with Path(".galpyrc").open("w") as file:
                 settings.write(file)
-            importlib.import_module("galpy")
+            show = warnings.showwarning
+            verbose = importlib.import_module("galpy.util").galpyWarningVerbose
+        # galpy replaces the hook with one that prints every package's warnings on standard output.
+        warnings.showwarning = show
+        warnings.filterwarnings("ignore", category=verbose, append=True)
     return importlib.import_module(f"galpy.{name}")
 
 
