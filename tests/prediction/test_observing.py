@@ -1,0 +1,96 @@
+"""The window, the query's box and the control strips."""
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+
+from streamdask import Stream, StreamdaskError, StreamdaskWarning
+from streamdask.dynamics.frames import direction, longitude_latitude, rotate
+from streamdask.prediction.observing import enclosing_box, observing_sections, passes_twice
+from streamdask.selection.footprint import at_directions
+
+
+@pytest.fixture(scope="module")
+def m5(orbiting):
+    cluster = orbiting("m5")
+    return cluster, cluster.orbit.principal_axes()
+
+
+@pytest.fixture(scope="module")
+def stream(m5):
+    return Stream.load("m5", observing_sections(*m5))
+
+
+def on_track(stream, lower, upper):
+    track = stream._parts.track
+    return track.directions[(track.angles >= lower) & (track.angles <= upper)]
+
+
+def test_the_window_has_both_arms_without_the_body_and_the_disc(stream):
+    pieces, track = np.array(stream.config.window.angle_rad), stream.track
+    assert np.sign(pieces).tolist() == [[-1, -1], [1, 1], [1, 1]]
+    inside = stream._parts.footprint.in_window({"angle": track.angle.to_numpy()})
+    latitude = np.abs(SkyCoord(track.ra, track.dec, unit="deg").galactic.b.deg)
+    between = (track.angle > pieces[1, 1] + 0.005) & (track.angle < pieces[2, 0] - 0.005)
+    assert latitude[inside].min() > 15 > latitude[between].max()
+    assert not stream.config.window.from_members
+
+
+def test_a_larger_body_leaves_a_wider_gap(m5, orbiting):
+    gaps = [
+        observing_sections(orbiting("m5", mass_msun=mass), m5[1])["window"]["angle_rad"][1][0] for mass in (1e7, 8e7)
+    ]
+    assert gaps[1] == pytest.approx(2 * gaps[0], rel=0.15)
+
+
+def test_the_box_holds_the_band_and_the_strips_and_the_strips_miss_the_band(stream):
+    footprint, frame = stream._parts.footprint, stream._parts.sky_frame
+    band = stream.config.window.main_component[0].track_offset_deg[1]
+    nodes = np.concatenate([on_track(stream, *piece) for piece in stream.config.window.angle_rad])
+    phi1, phi2 = longitude_latitude(rotate(frame, nodes))
+    for shift in (0, *stream.config.control.shifts_deg):
+        for edge in (-0.99 * band, 0.99 * band):
+            stars = footprint.locate(at_directions(rotate(frame.T, direction(phi1, phi2 + shift + edge))))
+            assert footprint.in_box(stars).all()
+            assert np.all(footprint.in_main_component(stars) == (shift == 0))
+
+
+def test_a_list_gives_its_own_extent(m5, stream):
+    sections = observing_sections(*m5, on_track(stream, -0.8, -0.2))
+    assert np.ravel(sections["window"]["angle_rad"]) == pytest.approx([-0.8, -0.2], abs=0.008)
+    assert sections["window"]["from_members"]
+
+
+def test_a_list_of_another_stream_is_refused_and_strays_are_counted(m5, stream):
+    members = on_track(stream, -0.8, -0.2)
+    far = direction(np.linspace(20, 40, 40), np.zeros(40))
+    with pytest.raises(StreamdaskError, match="Only 0 of the 40 members"):
+        observing_sections(*m5, far)
+    with pytest.warns(StreamdaskWarning, match="40 of the .* members lie more than"):
+        observing_sections(*m5, np.concatenate([members, far]))
+
+
+def test_a_track_within_the_disc_is_refused(m5):
+    with pytest.raises(StreamdaskError, match=r"within 85° of the disc. Lower query.min_latitude_deg"):
+        observing_sections(*m5, min_latitude_deg=85)
+
+
+def test_only_the_crossing_of_a_looped_track_counts_as_passed_twice():
+    steps = np.linspace(-2, 2, 401)
+    looped = direction(20 * (steps**2 - 1), 20 * steps * (steps**2 - 1))  # crosses itself at ±1
+    twice = passes_twice(looped[50:-50], 1.0)
+    assert twice[[50, 250]].all()
+    assert np.all(np.abs(np.abs(steps[50:-50][twice]) - 1) < 0.06)
+    assert not passes_twice(direction(np.linspace(0, 300, 401), np.zeros(401)), 5.0).any()
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec", "box"),
+    [
+        ([350.2, 359, 8.3], [0, 0, 0], {"ra_deg": [345, 14], "dec_deg": [-5, 5]}),
+        ([100.5], [60], {"ra_deg": [90, 111], "dec_deg": [55, 65]}),
+        ([10, 20], [70, 87], {"ra_deg": [0, 360], "dec_deg": [65, 90]}),
+    ],
+)
+def test_boxes_cross_zero_widen_with_declination_and_open_at_the_pole(ra, dec, box):
+    assert enclosing_box(direction(np.array(ra), np.array(dec)), 4.99) == box
