@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import pkgutil
 import socket
 import uuid
 from collections import deque
@@ -54,7 +55,7 @@ def computing(workers: int | None = None, scheduler: str | None = None) -> Itera
             threads_per_worker=1,
             host="127.0.0.1",  # A scheduler runs any code that it is sent.
             dashboard_address=f"127.0.0.1:{_dashboard_port()}",
-            silence_logs=logging.ERROR,
+            silence_logs=logging.CRITICAL,  # A task's error reaches the client anyway.
             preload=[_LEAVE_CTRL_C_TO_THE_CLIENT],
         )
     else:
@@ -142,6 +143,7 @@ def map_in_waves(
     receipts: list[Future] = []
     try:
         with _explained(client):
+            _check_installed(client)
             on_workers = client.compute(tables)
             for index, (key, item) in enumerate(tasks):
                 argument = client.compute(item, priority=-index) if isinstance(item, Delayed) else item
@@ -150,15 +152,22 @@ def map_in_waves(
                 )
                 # Counted anew each time, since a queueing system starts its workers one by one.
                 if bulky and len(waiting) >= _TASKS_AHEAD_PER_THREAD * thread_count():
-                    yield [_collect(waiting.popleft(), receipts, token)]
+                    yield [_collect(waiting.popleft(), receipts)]
             while waiting:
-                yield [_collect(waiting.popleft(), receipts, token)]
+                yield [_collect(waiting.popleft(), receipts)]
     finally:
         for future in (*waiting, *receipts):
             future.release()
 
 
-def _collect(future: Future, receipts: list[Future], token: str) -> Any:
+def _check_installed(client: Client) -> None:
+    """A worker that cannot import a task dies without a word, and the run would wait for ever."""
+    for answer in client.run(pkgutil.resolve_name, "streamdask:__version__", on_error="return").values():
+        if isinstance(answer, ImportError):
+            raise answer
+
+
+def _collect(future: Future, receipts: list[Future]) -> Any:
     """Fetch a result, and leave an empty task that depends on it.
 
     The dashboard drops a task that nothing depends on, so without receipts its bar would shrink and never fill.
@@ -171,7 +180,7 @@ def _collect(future: Future, receipts: list[Future], token: str) -> Any:
         if not future.done():  # Dask would do a dead worker's tasks again for the sake of their receipts.
             receipts[:] = [receipt for receipt in receipts if receipt.status != "lost"]
     result = _unless_refused(future.result())
-    receipts.append(future.client.submit(_receipt, future, key=(f"collected-{token}", future.key[1]), priority=1))
+    receipts.append(future.client.submit(_receipt, future, key=f"collected-{uuid.uuid4().hex}", priority=1))
     return result
 
 

@@ -33,6 +33,10 @@ class Cluster:
         for name in names:
             wait_for(lambda name=name: name in self._worker_names(), f"the worker {name}", self.processes[name])
 
+    def remove_worker(self, name):
+        self.processes[name].kill()
+        wait_for(lambda: name not in self._worker_names(), f"the end of the worker {name}")
+
     def client(self):
         return Client(self.address, timeout=60)
 

@@ -139,6 +139,15 @@ def test_a_worker_with_another_release_is_refused(stream, cluster, monkeypatch):
         stream.grid(realisations=1)
 
 
+def test_a_worker_without_the_package_is_named(cli, cluster, tmp_path):
+    (tmp_path / "hide.py").write_text("import sys\nsys.modules['streamdask'] = None\n")
+    cluster.add_workers("bare", options=["--preload", tmp_path / "hide.py"])
+    try:
+        assert "Install streamdask" in cli(*GRID, "--out", tmp_path / "g.zarr", "--scheduler", cluster.address).refusal
+    finally:
+        cluster.remove_worker("bare")
+
+
 def test_a_killed_worker_changes_nothing(cli, cluster, tmp_path, unbroken_mocks, unbroken_grid):
     (tmp_path / "die.py").write_text(DIE_AFTER_ONE_TASK)
     runs = {"grid": (GRID, 60, unbroken_grid), "mocks": (SIMULATE, 12, unbroken_mocks)}

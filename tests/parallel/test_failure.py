@@ -55,12 +55,12 @@ def assert_is_tidy(store):
     assert len(list(store.glob("_streamdask/finished-*"))) == 1
 
 
-@pytest.mark.parametrize(("before", "stride"), [(0, 3), (1, 2)], ids=["new", "extended"])
-def test_a_grid_survives_sigkill_at_any_moment(stream, cli, tmp_path, before, stride):
+@pytest.mark.parametrize("before", [0, 1], ids=["new", "extended"])
+def test_a_grid_survives_sigkill_at_any_moment(stream, cli, tmp_path, before):
     whole = {}
     if before:
         whole[before] = stream.grid(tmp_path / "start", realisations=before).dataset
-    stores = killed_stores("grid", 6, tmp_path, stride)
+    stores = killed_stores("grid", 6, tmp_path, 2)
     whole[6], resumed_from = opened(tmp_path / "unbroken"), set()
     for store in stores:
         if (seen := as_xarray_sees(store)) is not None:
