@@ -176,6 +176,23 @@ class Stream:
         request = GridRequest.checked(self._parts, realisations, selection, max_g, seed)
         return request.compute() if out is None else request.write(Location.of(out, storage_options))
 
+    @property
+    def adql(self) -> str:
+        """The query for the paper's eight cuts, to paste into an archive."""
+        from streamdask.archive.adql import whole_query
+
+        return whole_query(self.config.query)
+
+    def download(
+        self, out: PathLike, *, url: str | None = None, whole_box: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Fetch the query's rows from a TAP service, ESA's by default, to a folder; or resume doing so."""
+        from streamdask.archive.download import download
+
+        download(
+            self.config.query, Location.of(out, storage_options), url=url, wanted=None if whole_box else self.can_reach
+        )
+
     def select(self, catalogue: Any, *, max_g: float | None = 20.0, options: ReadOptions | None = None) -> Selection:
         """The paper's full selection, on raw Gaia rows: a path, a URL, a table or a data frame."""
         from streamdask.analysis.selection import select_catalogue

@@ -128,7 +128,7 @@ def test_the_real_list_gives_a_lower_limit_and_a_poor_fit(run, tmp_path):
     assert "The stars are from m68.fits" in printed
     assert summary["n_stars"] == 185
     assert summary["joint"]["age_myr"]["is_lower_limit"]
-    assert summary["joint"]["age_myr"]["limit_95"] == pytest.approx(3100, abs=150)
+    assert summary["joint"]["age_myr"]["lower_95"] == pytest.approx(2930, abs=150)
     assert summary["goodness_of_fit"]["p_value"] < 0.02
     assert (tmp_path / "output/first_result/report.html").exists()
 

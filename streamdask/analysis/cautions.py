@@ -47,7 +47,7 @@ def cautions(summary: Mapping[str, Any], config: Config, selection: Selection) -
     joint, grid, width = summary["joint"], summary["grid"], summary["width"]
     if FAILED_FIT <= (p_value := summary["goodness_of_fit"]["p_value"]) < POOR_FIT:
         found.append(
-            f"The model fits poorly (p = {p_value:.3f}): the stream has gaps or clumps that it lacks, or the stars' "
+            f"The model fits poorly (p = {p_value:.2g}): the stream has gaps or clumps that it lacks, or the stars' "
             "completeness is uneven. The errors do not allow for that."
         )
     if config.window.from_members:

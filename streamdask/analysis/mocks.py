@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from streamdask import limits
+from streamdask.analysis.selection import MOCK_ATTRIBUTE
 from streamdask.cache import digest
 from streamdask.catalogue import read_stars
 from streamdask.errors import StreamdaskError, StreamdaskWarning
@@ -83,4 +84,10 @@ class MockRequest:
             field = toy_field(footprint, self.parts.gaia, count, rng)
         else:
             field = field_like(read_stars(like, required=FULL_COLUMNS).columns, footprint, count, rng)
-        return pd.DataFrame(mix(self.maker.catalogue(0), field, rng))
+        table = pd.DataFrame(mix(self.maker.catalogue(0), field, rng))
+        table.attrs[MOCK_ATTRIBUTE] = {
+            "age_myr": self.age,
+            "stars_per_myr_per_arm": self.rate,
+            "mass_loss_msun_per_myr_per_arm": self.rate * self.parts.gaia.masses.mean,
+        }
+        return table

@@ -35,9 +35,7 @@ _RATE_BINS = 200
 class Result:
     """`summary` is what `summary.json` holds; `posterior` is an xarray Dataset; `selection` has the stars."""
 
-    def __init__(
-        self, grid: Grid, selection: Selection, mock: Mapping[str, float] | None = None, seed: int = 0
-    ) -> None:
+    def __init__(self, grid: Grid, selection: Selection, seed: int = 0) -> None:
         self.grid, self.selection = grid, selection
         bins, control = grid._bins, selection.foreground
         self._counts = bins.count(selection._fitted["angle"])
@@ -48,7 +46,7 @@ class Result:
         self._paper = fit_as_the_paper(grid._densities, self._counts)
         (self._joint,) = fit_jointly(grid._densities, self._counts[None], grid.config.prior, foreground)
         self.summary: dict[str, Any] = self._summarise(generator(checked_seed(seed), 0, 0, Purpose.CHECKS)) | {
-            "mock": dict(mock) if mock else None
+            "mock": selection.mock
         }
 
     @cached_property
@@ -159,7 +157,6 @@ class Result:
                 **dict(zip(("lower", "upper", "lower_95", "upper_95"), (*inner, *outer), strict=True)),
                 "median": float(age.quantile(0.5)),
                 "is_lower_limit": is_lower_limit,
-                "limit_95": float(age.quantile(0.05)),
             },
             "stars_per_myr_per_arm": _credible(rate, 1.0),
             "mass_loss_msun_per_myr_per_arm": _credible(rate, tables.mean_mass),
@@ -190,8 +187,7 @@ class Result:
     def _best_model(self) -> tuple[Array, Array]:
         """The expected stream and foreground stars in each bin, at the joint posterior's best age."""
         joint, stars = self._joint, self._counts.sum()
-        weights = joint.age_and_share[np.searchsorted(joint.rows, joint.age.best)]
-        share = weights @ joint.shares / weights.sum()
+        share = joint.median_share
         return stars * (1 - share) * joint.densities.shares[joint.age.best], stars * share * joint.foreground.shape
 
 

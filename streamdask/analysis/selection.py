@@ -34,6 +34,7 @@ READY_LIST = (
     "The completeness of a ready list is unknown, so N_T and the mass loss may be low; "
     "if it varies along the stream, the age is biased too."
 )
+MOCK_ATTRIBUTE = "mock_stream"
 _METADATA_KEY = "streamdask_selection"
 _UNITS = {
     "deg": ("ra", "dec", "phi1", "phi2", "track_offset"),
@@ -56,6 +57,7 @@ class Selection:
     warnings: list[str] = field(default_factory=list)
     foreground: Foreground | None = None
     is_ready_list: bool = False
+    mock: dict[str, float] | None = None  # the true values, if the stars came from `Stream.mock_catalogue`
 
     @property
     def stars(self) -> pd.DataFrame:
@@ -76,6 +78,12 @@ class Selection:
 
     def __repr__(self) -> str:
         return f"<Selection of {len(self._columns['ra'])} stars, {len(self._fitted['ra'])} of them to be fitted>"
+
+    def _repr_html_(self) -> str:
+        from streamdask.report.page import facts_table
+
+        facts = [(label, f"{count:,}") for label, count in self.counts] + [("Warning", each) for each in self.warnings]
+        return facts_table(f"Selection for {self._selector.config.name}", facts)
 
     @property
     def _fitted(self) -> Columns:
@@ -122,7 +130,14 @@ def select_catalogue(selector: Selector, source: Any, options: ReadOptions | Non
     catalogue = open_catalogue(source, options or ReadOptions(), FULL_COLUMNS if strict else POSITION_AND_G)
     _check_download(catalogue, selector)
     sieve, foreground, notes = sift_catalogue(catalogue, selector)
-    return Selection(selector, sieve.stars, sieve.counts, notes + selector.skipped_cuts(catalogue.names), foreground)
+    return Selection(
+        selector,
+        sieve.stars,
+        sieve.counts,
+        notes + selector.skipped_cuts(catalogue.names),
+        foreground,
+        mock=_truth(source),
+    )
 
 
 def _select_list(selector: Selector, source: Any, options: ReadOptions | None) -> Selection:
@@ -144,7 +159,19 @@ def _select_list(selector: Selector, source: Any, options: ReadOptions | None) -
         notes += selector.skipped_cuts(frozenset(columns))
     control = earlier.get("control") if earlier and earlier["max_g"] == selector.max_g else None
     foreground = Foreground(*np.array(control, float)) if control else None
-    return Selection(selector, sieve.stars, stars.counts + sieve.counts, notes, foreground, is_ready_list=not earlier)
+    return Selection(
+        selector,
+        sieve.stars,
+        stars.counts + sieve.counts,
+        notes,
+        foreground,
+        is_ready_list=not earlier,
+        mock=_truth(source),
+    )
+
+
+def _truth(source: Any) -> dict[str, float] | None:
+    return source.mock if isinstance(source, Selection) else getattr(source, "attrs", {}).get(MOCK_ATTRIBUTE)
 
 
 def _earlier_selection(selector: Selector, metadata: Mapping[str, str]) -> dict[str, Any] | None:

@@ -1,14 +1,11 @@
 """`streamdask run`, `fit` and `select`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from streamdask.cli import options
 from streamdask.errors import StreamdaskError
-
-if TYPE_CHECKING:
-    from streamdask.stream import Stream
 
 # Young enough that M68's window shows where the stream ends, and rich enough to stand out from the field.
 _MOCK_AGE_MYR, _MOCK_RATE, _MOCK_FIELD_STARS = 1400.0, 10.0, 1_000_000
@@ -39,6 +36,7 @@ def run(
     from streamdask.analysis.selection import select_for_fit
     from streamdask.files import Location
     from streamdask.parallel.cluster import computing
+    from streamdask.progress import note
     from streamdask.stream import Stream
 
     loaded, folder, reading = (
@@ -50,14 +48,20 @@ def run(
     _check_exists(members or catalogue)
     kind = selection or ("members" if catalogue is None else "full")
     with computing(workers, scheduler):
-        request, truth = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed), None
+        request = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed)
         if members is None and catalogue is None:
-            mock, truth = _mock_of_known_age(loaded, seed, _MOCK_FIELD_STARS if kind == "full" else 0)
+            field = _MOCK_FIELD_STARS if kind == "full" else 0
+            note(
+                "No stars were given, so this analyses a mock of known age"
+                + f", among {field:,} others" * bool(field)
+                + "."
+            )
+            mock = loaded.mock_catalogue(_MOCK_AGE_MYR, rate=_MOCK_RATE, seed=seed, field_stars=field)
             members, catalogue = (None, mock) if kind == "full" else (mock, None)
         selected = select_for_fit(request.selector, members, catalogue, reading)
         _ = loaded.torus  # A stream that cannot be mapped is refused before the folder exists.
         claim_results_folder(folder)
-        result = Result(request.write(request.place_in(folder)), selected, truth, seed)
+        result = Result(request.write(request.place_in(folder)), selected, seed)
     result.save(folder)
     print(f"{result}\n\nThe report is {folder / 'report.html'}")
 
@@ -128,16 +132,6 @@ def select(
     if selection.warnings:
         print(warning_lines(selection.warnings))
     print(f"{len(selection._columns['ra']):,} stars, with the envelope, are in {file}")
-
-
-def _mock_of_known_age(stream: "Stream", seed: int, field_stars: int) -> tuple[Any, dict[str, float]]:
-    from streamdask.progress import note
-
-    field = f", among {field_stars:,} mock field stars" if field_stars else ""
-    note(f"No stars were given, so this analyses a mock of known age{field}.")
-    truth = {"age_myr": _MOCK_AGE_MYR, "stars_per_myr_per_arm": _MOCK_RATE}
-    truth["mass_loss_msun_per_myr_per_arm"] = _MOCK_RATE * stream._parts.gaia.masses.mean
-    return stream.mock_catalogue(_MOCK_AGE_MYR, rate=_MOCK_RATE, seed=seed, field_stars=field_stars), truth
 
 
 def _check_exists(path: str | None) -> None:

@@ -125,11 +125,11 @@ def _describe_validation(found: Mapping[str, Any]) -> str:
 def _describe_comparison(rows: list[dict[str, Any]]) -> str:
     from streamdask.report.text import aligned
 
-    table = [("choice", "stars", "best age", "95% above", "N_T", "paper's age", "paper's N_T", "fit p", "Δ ln Z", "")]
+    table = [("choice", "stars", "best age", "95% from", "N_T", "paper's age", "paper's N_T", "fit p", "Δ ln Z", "")]
     for row in rows:
         if "refused" not in row:
             age, rate = row["joint"]["age_myr"], row["joint"]["stars_per_myr_per_arm"]
-            joint = f"{age['map']:.0f}", f"{age['limit_95']:.0f}", f"{rate['value']:.2f}"
+            joint = f"{age['map']:.0f}", f"{age['lower_95']:.0f}", f"{rate['value']:.2f}"
             paper = f"{row['age_myr']['map']:.0f}", f"{row['stars_per_myr_per_arm']['value']:.2f}"
             evidence = f"{row['log_evidence_ratio']:+.1f}" if "log_evidence_ratio" in row else ""
             fit = f"{row['goodness_of_fit']['p_value']:.4f}", evidence, "" if row["reliable"] else "unreliable"

@@ -10,9 +10,9 @@ from scipy.special import xlogy
 from streamdask.arrays import Array
 from streamdask.inference.joint import JointFit
 
-# A poor fit qualifies a result; a failed one, past about 3σ, withdraws it.
-POOR_FIT, FAILED_FIT = 0.05, 0.001
-REPLICATES = 4000
+# A poor fit qualifies a result; a failed one, past about 4σ, withdraws it.
+POOR_FIT, FAILED_FIT = 0.05, 1e-4
+_BATCH, _MOST_REPLICATES, _ENOUGH_WORSE = 2000, 50_000, 40
 _WIDTH_REPLICATES = 200
 _STARS_PER_GROUP = 12
 _MOST_GROUPS = 30
@@ -24,19 +24,28 @@ def predictive_p_value(fit: JointFit, counts: Array, rng: np.random.Generator) -
     stars = int(counts.sum())
     groups = int(np.clip(stars // _STARS_PER_GROUP, 2, min(_MOST_GROUPS, len(counts))))
     starts = np.linspace(0, len(counts), groups, endpoint=False).astype(int)
-    cells = rng.choice(fit.age_and_share.size, REPLICATES, p=fit.age_and_share.ravel() / fit.age_and_share.sum())
-    row, column = np.unravel_index(cells, fit.age_and_share.shape)
-    share = fit.shares[column, None]
-    model = np.add.reduceat(
-        (1 - share) * fit.densities.shares[fit.rows[row]] + share * fit.foreground.shape, starts, axis=1
+    observed, stream, field = (
+        np.add.reduceat(each, starts, axis=-1)
+        for each in (counts, fit.densities.shares[fit.rows], fit.foreground.shape)
     )
-    model = np.maximum(model / model.sum(axis=1, keepdims=True), 1e-300)
+    cumulative = np.cumsum(fit.age_and_share)
+    worse = drawn = 0
+    # A small p needs many replicates, or the seed would decide the verdict.
+    while worse < _ENOUGH_WORSE and drawn < _MOST_REPLICATES:
+        cells = np.searchsorted(cumulative, cumulative[-1] * rng.random(_BATCH))
+        row, column = np.unravel_index(cells, fit.age_and_share.shape)
+        share = fit.shares[column, None]
+        model = (1 - share) * stream[row] + share * field
+        model = np.maximum(model / model.sum(axis=1, keepdims=True), 1e-300)
+        worse += int(
+            np.sum(_deviance(rng.multinomial(stars, model), stars * model) >= _deviance(observed, stars * model))
+        )
+        drawn += _BATCH
+    return (1 + worse) / (1 + drawn)
 
-    def deviance(observed: Array) -> Array:
-        return np.sum(xlogy(observed, observed / (stars * model)), axis=1)
 
-    worse = deviance(rng.multinomial(stars, model)) >= deviance(np.add.reduceat(counts, starts))
-    return float((1 + worse.sum()) / (1 + REPLICATES))
+def _deviance(observed: Array, expected: Array) -> Array:
+    return np.sum(xlogy(observed, observed / expected), axis=1)
 
 
 @dataclass(frozen=True)

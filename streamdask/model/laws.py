@@ -138,8 +138,12 @@ class StrippingLaws:
         shares = np.diff(self.stripped_within(edges)) / self.stripped_within(np.array(age))
         location, scale = self.location_and_scale(middles)
         start, factor = self.settings.stripping_angle, MRAD * self.mass_factor(middles)
-        centre = location * middles + factor * start.mean_mrad[0]
-        width = np.hypot(scale * middles, factor * np.sqrt(start.covariance_mrad2[0][0]))
+        # The small scatter of Δᾱ1 widens the deviate about its mean, which is exact for a Gaussian.
+        normals, weights = np.polynomial.hermite_e.hermegauss(40)
+        mean = np.average(self.deviate(normals), weights=weights)
+        variance = np.average((self.deviate(normals) - mean) ** 2, weights=weights)
+        width = np.hypot(scale * middles, factor * np.sqrt(start.covariance_mrad2[0][0] / variance))
+        centre = (location + scale * mean) * middles + factor * start.mean_mrad[0] - width * mean
         density = [
             sum(self.deviate_density((arm * angle - centre) / width) @ (shares / width) for arm in (1, -1)) / 2
             for angle in np.ravel(angles)

@@ -154,5 +154,5 @@ def _against_track(selection: Selection, ax: Axes, coordinates: Callable[[Column
 
 def _labelled(ax: Axes, x: str, y: str) -> Axes:
     ax.set(xlabel=x, ylabel=y)
-    ax.legend(fontsize="small", frameon=False)
+    ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
     return ax

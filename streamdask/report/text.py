@@ -17,11 +17,11 @@ def headline(summary: Summary) -> str:
         return f"{subject} gets no confident age or mass loss. {summary['warnings'][0]}"
     age, loss = summary["joint"]["age_myr"], summary["joint"]["mass_loss_msun_per_myr_per_arm"]
     if age["is_lower_limit"]:
-        old = f"at least {_gyr(age['limit_95'])} Gyr old (a lower limit at 95%)"
+        old = f"at least {_gyr(age['lower_95'])} Gyr old (a lower limit at 95%)"
     else:
         old = f"{_gyr(age['map'])} Gyr old ({_gyr(age['lower'])} to {_gyr(age['upper'])} at 68%)"
     p_value = summary["goodness_of_fit"]["p_value"]
-    doubt = f", but the model fits its stars poorly (p = {p_value:.3f})" if p_value < POOR_FIT else ""
+    doubt = f", but the model fits its stars poorly (p = {p_value:.2g})" if p_value < POOR_FIT else ""
     return f"{subject} is {old}, and the cluster loses {_with_error(loss)} M☉ per Myr through each arm{doubt}."
 
 
@@ -33,6 +33,7 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
         return _with_error(joint[key]), _with_error(summary[key])
 
     lost, radius = joint["mass_lost_msun"], joint["accretion_radius_kpc"]
+    outer = f"{age['lower_95']:.0f} " + ("or more" if age["is_lower_limit"] else f"to {age['upper_95']:.0f}")
     rows = [
         ("", "joint posterior", "the paper's method"),
         ("best age (Myr)", f"{age['map']:.0f}", f"{paper['map']:.0f}"),
@@ -41,7 +42,7 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
             f"{age['lower']:.0f} to {age['upper']:.0f}",
             f"{paper['lower']:.0f} to {paper['upper']:.0f}",
         ),
-        ("95% interval (Myr)", f"{age['lower_95']:.0f} to {age['upper_95']:.0f}", ""),
+        ("95% interval (Myr)", outer, ""),
         ("N_T (stars/Myr/arm)", *both("stars_per_myr_per_arm")),
         ("mass loss (M☉/Myr/arm)", *both("mass_loss_msun_per_myr_per_arm")),
         (
@@ -74,7 +75,7 @@ def checks(summary: Summary) -> Facts:
     ]
     facts = [
         ("peaks", "; ".join(peaks[:4]) + (f"; and {len(peaks) - 4} more" if len(peaks) > 4 else "")),
-        ("goodness of fit", f"p = {summary['goodness_of_fit']['p_value']:.3f}"),
+        ("goodness of fit", f"p = {summary['goodness_of_fit']['p_value']:.2g}"),
         ("foreground, fitted", f"{joint['foreground_share']:.0%} of the stars"),
     ]
     if control := summary["foreground"]:

@@ -24,7 +24,7 @@ class Footprint:
         first, last = self.track.angles[[0, -1]]
         if self.window.angle_rad[0][0] <= first or self.window.angle_rad[-1][1] >= last:
             raise StreamdaskError(
-                f"The window reaches past the track, which covers {first:.3f} to {last:.3f} rad. "
+                f"The window reaches past the track, which covers {first:.3f} to {last:.3f} rad, ends excluded. "
                 "Lengthen track.time_myr, or shorten window.angle_rad."
             )
 

@@ -65,8 +65,8 @@ def test_the_public_names_are_pinned():
         == "Grid ReadOptions Result Selection Stream StreamdaskError StreamdaskWarning __version__"
     )
     assert public(Stream) == (
-        "angle_density axes can_reach config eigenvalues frame grid load locate mock_catalogue orbit replace save "
-        "save_mocks select simulate torus track"
+        "adql angle_density axes can_reach config download eigenvalues frame grid load locate mock_catalogue orbit "
+        "replace save save_mocks select simulate torus track"
     )
     assert public(streamdask.Grid) == "dataset fit open realisations"
     assert public(streamdask.Result) == "posterior save"

@@ -112,8 +112,8 @@ def test_one_stray_star_does_not_exclude_a_young_age(m68, m68_grid):
 def test_stars_that_no_age_explains_get_no_confident_number(m68, m68_grid):
     stars = m68.mock_catalogue(6000, rate=5)
     result = m68_grid.fit(stars[~stars.dec.between(20, 50)])
-    assert result.summary["goodness_of_fit"]["p_value"] < 0.001 and not result.summary["reliable"]
-    assert str(result).startswith("The stream of M68 gets no confident age")
+    assert result.summary["goodness_of_fit"]["p_value"] < 1e-4 and not result.summary["reliable"]
+    assert str(result).startswith("The mock stream of M68 gets no confident age")
 
 
 def test_stars_beside_the_track_get_no_confident_number(m68):

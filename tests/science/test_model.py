@@ -108,3 +108,9 @@ def test_weighted_stars_give_the_analytic_density_far_into_the_tail(m68, form):
     resolved = expected > 1e-7
     assert resolved.sum() >= 8
     assert_allclose(found[resolved], expected[resolved], rtol=0.1)
+
+
+@pytest.mark.parametrize("form", ["constant_gaussian", "constant_lognormal"])
+def test_a_constant_loss_leaves_no_hole_at_the_cluster(m68, form):
+    at_cluster, beside = m68.replace({"model.form": form}).angle_density([0.0, 0.005], 3000)
+    assert 0.5 < at_cluster / beside < 1.1
