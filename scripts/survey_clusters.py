@@ -34,8 +34,7 @@ def row(name: str, table: ClusterTable) -> list[str]:
         cells += [f"{plan.pericentre:.1f} to {plan.apocentre:.1f}", f"{model.constant_gaussian.mean_mrad_myr:.2f}"]
         median, tail = stream.torus.error.sky_deg
         cells.append(f"{median:.4f}, {tail:.3f}")
-        verdict = "works" if median <= stream.config.trust.max_map_error_deg else "marked unreliable"
-        remarks += ["1% of its stars are misplaced by over 1°"] if tail > 1 else []
+        verdict = "marked unreliable" if stream.config.trust.map_doubt(median, tail) else "works"
         remarks += ["laws untested"] if "untested" in model.source else []
         outcome = "; ".join([verdict, *remarks])
     except StreamdaskError as error:

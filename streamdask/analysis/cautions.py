@@ -25,10 +25,8 @@ def doubts(summary: Mapping[str, Any], config: Config) -> list[str]:
     """Reasons to give no confident number."""
     found = []
     stars, share = summary["n_stars"], summary["joint"]["foreground_share"]
-    if (error := summary["grid"]["map_error_deg"]) > config.trust.max_map_error_deg:
-        found.append(
-            f"The orbit is too resonant or radial for an accurate map: it misses by {error:.2f}° in the median."
-        )
+    if doubt := config.trust.map_doubt(summary["grid"]["map_error_deg"], summary["grid"]["map_tail_error_deg"]):
+        found.append(doubt)
     if (miss := summary["track"]["miss_deg"]) > config.trust.max_track_miss_deg:
         found.append(f"The potential misses the stream: the stars lie {miss:.1f}° from the model's track.")
     if summary["goodness_of_fit"]["p_value"] < FAILED_FIT:
@@ -57,9 +55,9 @@ def cautions(summary: Mapping[str, Any], config: Config, selection: Selection) -
     elif selection.is_ready_list and not joint["age_myr"]["is_lower_limit"]:
         found.append("The upper bound on the age holds only if the list's search covered the whole window.")
     if config.model.origin == "predicted":
-        found.append(
-            "The model's parameters were predicted, not calibrated; the age is uncertain by a further 15% or so."
-        )
+        untested = "untested" in config.model.source
+        size = "an unknown amount, since the scaling is untested for this cluster" if untested else "about 15%"
+        found.append(f"The model's parameters were predicted, not calibrated. That makes the age uncertain by {size}.")
     if grid["noise"] is None or grid["noise"] > MOST_GRID_NOISE:
         size = "cannot be measured" if grid["noise"] is None else f"moves the posterior by {grid['noise']:.2f}"
         found.append(f"The grid's noise {size}. Extend the grid with more realisations.")

@@ -61,10 +61,9 @@ class MockRequest:
     @cached_property
     def maker(self) -> MockMaker:
         parts = self.parts
-        gaia, error = parts.gaia if self.observe else None, parts.torus.error.sky_deg[0]
-        if error > parts.config.trust.max_map_error_deg:
-            message = f"The inverse map misses by {error:.2f}° in the median, so these mocks' positions are unreliable."
-            warnings.warn(message, StreamdaskWarning, stacklevel=2)
+        gaia = parts.gaia if self.observe else None
+        if doubt := parts.config.trust.map_doubt(*parts.torus.error.sky_deg):
+            warnings.warn(f"These mocks' positions are unreliable. {doubt}", StreamdaskWarning, stacklevel=2)
         stars = limits.stars_in_stream(self.age, self.rate)
         return MockMaker(Sampler(parts.laws, self.age), parts.eigenvalues, parts.torus, gaia, stars, self.seed)
 

@@ -135,6 +135,7 @@ class Result:
                 "realisations": grid.realisations,
                 "noise": self._grid_noise(),
                 "map_error_deg": float(grid._tables.map_error_deg[0]),
+                "map_tail_error_deg": float(grid._tables.map_error_deg[1]),
             },
             "streamdask_version": __version__,
             "config": grid._record["config"],

@@ -59,7 +59,7 @@ class Premises:
             if key.split(".")[0] == "cluster":
                 raise StreamdaskError(f"'{key}' is measured from the snapshot. To change it, edit the written file.")
         blank = {"potential": section.model_dump(exclude_none=True), "sun": {}, "model.axes": None}
-        values = load_config(preset_names()[0], blank).model_dump(mode="json", exclude_none=True)
+        values = load_config("m68", blank).model_dump(mode="json", exclude_none=True)
         values["model"]["mass_history"] = {"lookback_myr": [0, 1], "mass_msun": [1, 2]}
         trial = validate_config(values, settings)
         if galaxy is None or trial.potential != section:

@@ -84,4 +84,5 @@ def _describe_dynamics(stream: Stream, with_map: bool) -> Facts:
             facts.append(
                 (label, f"{error.sky_deg[0]:.4f}° in the median, {error.sky_deg[1]:.4f}° at the 99th percentile")
             )
+        facts.append(("map", stream.config.trust.map_doubt(*stream.torus.error.sky_deg) or "accurate enough"))
     return facts

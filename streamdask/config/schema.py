@@ -51,7 +51,17 @@ class Trust(Section):
     """Past these limits a result is marked as unreliable."""
 
     max_map_error_deg: Positive = Field(default=0.2, description="the inverse map's median error on the sky")
+    max_map_tail_error_deg: Positive = Field(default=2.0, description="its 99th percentile")
     max_track_miss_deg: Positive = Field(default=1.5, description="the stars' median distance from the model's ridge")
+
+    def map_doubt(self, median_deg: float, tail_deg: float) -> str | None:
+        """Why an inverse map with these errors will not do, if it will not."""
+        if median_deg <= self.max_map_error_deg and tail_deg <= self.max_map_tail_error_deg:
+            return None
+        return (
+            f"The orbit is too resonant or radial for an accurate map: it misses by {median_deg:.2f}° in the median, "
+            f"and {tail_deg:.1f}° at the 99th percentile."
+        )
 
 
 class Config(Section):

@@ -40,6 +40,8 @@ def galpy_module(name: str) -> Any:
                 settings.write(file)
             show = warnings.showwarning
             verbose = importlib.import_module("galpy.util").galpyWarningVerbose
+            # As it loads its C code, galpy imports itself in a child process, which must find these settings too.
+            importlib.import_module("galpy.potential")
         # galpy replaces the hook with one that prints every package's warnings on standard output.
         warnings.showwarning = show
         warnings.filterwarnings("ignore", category=verbose, append=True)

@@ -113,4 +113,5 @@ def test_weighted_stars_give_the_analytic_density_far_into_the_tail(m68, form):
 @pytest.mark.parametrize("form", ["constant_gaussian", "constant_lognormal"])
 def test_a_constant_loss_leaves_no_hole_at_the_cluster(m68, form):
     at_cluster, beside = m68.replace({"model.form": form}).angle_density([0.0, 0.005], 3000)
-    assert 0.5 < at_cluster / beside < 1.1
+    # Both arms reach Δθ̄1 = 0, each with the stars whose Δᾱ1 is negative.
+    assert at_cluster / beside == pytest.approx(2 * stats.norm.cdf(0.103 / 0.088**0.5), rel=0.1)
