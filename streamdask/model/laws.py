@@ -138,7 +138,8 @@ class StrippingLaws:
         shares = np.diff(self.stripped_within(edges)) / self.stripped_within(np.array(age))
         location, scale = self.location_and_scale(middles)
         start, factor = self.settings.stripping_angle, MRAD * self.mass_factor(middles)
-        # The small scatter of Δᾱ1 widens the deviate about its mean, which is exact for a Gaussian.
+        # The small scatter of Δᾱ1 widens the deviate about its mean. That is exact for a Gaussian, and for the
+        # other forms it is good to 15% within a milliradian of the cluster, and far better beyond.
         normals, weights = np.polynomial.hermite_e.hermegauss(40)
         mean = np.average(self.deviate(normals), weights=weights)
         variance = np.average((self.deviate(normals) - mean) ** 2, weights=weights)

@@ -110,8 +110,8 @@ def test_weighted_stars_give_the_analytic_density_far_into_the_tail(m68, form):
     assert_allclose(found[resolved], expected[resolved], rtol=0.1)
 
 
-@pytest.mark.parametrize("form", ["constant_gaussian", "constant_lognormal"])
-def test_a_constant_loss_leaves_no_hole_at_the_cluster(m68, form):
+@pytest.mark.parametrize(("form", "accuracy"), [("constant_gaussian", 0.03), ("constant_lognormal", 0.15)])
+def test_a_constant_loss_leaves_no_hole_at_the_cluster(m68, form, accuracy):
     at_cluster, beside = m68.replace({"model.form": form}).angle_density([0.0, 0.005], 3000)
     # Both arms reach Δθ̄1 = 0, each with the stars whose Δᾱ1 is negative.
-    assert at_cluster / beside == pytest.approx(2 * stats.norm.cdf(0.103 / 0.088**0.5), rel=0.1)
+    assert at_cluster / beside == pytest.approx(2 * stats.norm.cdf(0.103 / 0.088**0.5), rel=accuracy)
