@@ -2,12 +2,14 @@
 
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from parallel.harness import (
     ENDLESS,
+    GIVE_UP_SECONDS,
     LARGE_MOCK_FLAGS,
     LARGE_MOCKS,
     SMALL_FLAGS,
@@ -148,15 +150,20 @@ def test_a_worker_without_the_package_is_named(cli, cluster, tmp_path):
         cluster.remove_worker("bare")
 
 
-def test_a_killed_worker_changes_nothing(cli, cluster, tmp_path, unbroken_mocks, unbroken_grid):
+def test_a_killed_worker_changes_nothing(cli, tmp_path, unbroken_mocks, unbroken_grid):
     (tmp_path / "die.py").write_text(DIE_AFTER_ONE_TASK)
     runs = {"grid": (GRID, 60, unbroken_grid), "mocks": (SIMULATE, 12, unbroken_mocks)}
-    for name, (command, count, expected) in runs.items():
-        cluster.add_workers(name, options=["--preload", tmp_path / "die.py"])
-        outcome = cli(*command, "--realisations", count, "--out", tmp_path / name, "--scheduler", cluster.address)
-        assert outcome.status == 0
-        assert cluster.processes[name].status() == -9
-        assert_same_bits(opened(tmp_path / name), expected)
+    with ThreadPoolExecutor(1) as pool, real_cluster(tmp_path) as cluster:
+        for name, (command, count, expected) in runs.items():
+            # The only worker, so that it is sure to get a task.
+            cluster.add_workers(name, options=["--preload", tmp_path / "die.py"])
+            flags = ["--realisations", count, "--out", tmp_path / name, "--scheduler", cluster.address]
+            run = pool.submit(cli, *command, *flags)
+            assert cluster.processes[name].status() == -9
+            cluster.add_workers(f"after-{name}")
+            assert run.result(GIVE_UP_SECONDS).status == 0
+            assert_same_bits(opened(tmp_path / name), expected)
+            cluster.remove_worker(f"after-{name}")
 
 
 def test_collected_results_leave_the_workers(cluster):
