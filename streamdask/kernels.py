@@ -20,8 +20,23 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A small piece of a kernel. Keep it in its kernel's file, because numba's cache watches that file alone."""
-    return cast(F, numba.njit(nogil=True, inline="always", error_model="numpy")(function))
+    """A small piece of a kernel. numba's cache watches only the kernel's own file: clear it if one elsewhere changes."""
+    return cast(F, numba.njit(nogil=True, forceinline=True, error_model="numpy")(function))
+
+
+@inlined
+def cos_and_sin(turns: float) -> tuple[float, float]:
+    """Of an angle in turns, to 1e-15. It is several times faster than the library's, and vectorises."""
+    quarters = np.floor(4 * turns + 0.5)
+    x = (turns - quarters / 4) * (2 * np.pi)
+    y = x * x
+    cos = 1 / 40320 + y * (-1 / 3628800 + y * (1 / 479001600 + y * (-1 / 87178291200 + y * (1 / 20922789888000))))
+    cos = 1 + y * (-1 / 2 + y * (1 / 24 + y * (-1 / 720 + y * cos)))
+    sin = 1 / 362880 + y * (-1 / 39916800 + y * (1 / 6227020800 - y * (1 / 1307674368000)))
+    sin = 1 + y * (-1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * sin)))
+    quadrant = quarters - 4 * np.floor(quarters / 4)
+    cos, sin = (-sin * x, cos) if (quadrant == 1) | (quadrant == 3) else (cos, sin * x)
+    return (-cos, -sin) if quadrant >= 2 else (cos, sin)
 
 
 @kernel

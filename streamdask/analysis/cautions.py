@@ -27,7 +27,7 @@ def doubts(summary: Mapping[str, Any], config: Config) -> list[str]:
     stars, share = summary["n_stars"], summary["joint"]["foreground_share"]
     if doubt := config.trust.map_doubt(summary["grid"]["map_error_deg"], summary["grid"]["map_tail_error_deg"]):
         found.append(doubt)
-    if (miss := summary["track"]["miss_deg"]) > config.trust.max_track_miss_deg:
+    if (miss := summary["track"]["miss_deg"]) > config.trust.max_track_miss_deg and not _is_crowded(summary):
         found.append(f"The potential misses the stream: the stars lie {miss:.1f}° from the model's track.")
     if summary["goodness_of_fit"]["p_value"] < FAILED_FIT:
         found.append(f"No age explains these stars: the goodness of fit is p < {FAILED_FIT}.")
@@ -61,13 +61,14 @@ def cautions(summary: Mapping[str, Any], config: Config, selection: Selection) -
     if grid["noise"] is None or grid["noise"] > MOST_GRID_NOISE:
         size = "cannot be measured" if grid["noise"] is None else f"moves the posterior by {grid['noise']:.2f}"
         found.append(f"The grid's noise {size}. Extend the grid with more realisations.")
-    if width["p_value"] < SIGNIFICANCE and width["stars_deg"] > 1.1 * width["model_deg"]:
+    if width["p_value"] < SIGNIFICANCE and width["stars_deg"] > 1.1 * width["model_deg"] and not _is_crowded(summary):
         found.append(
             f"The stars spread wider than the model: {width['stars_deg']:.2f}° against {width['model_deg']:.2f}°."
         )
-    if summary["foreground"] and (expected := summary["foreground"]["expected_stars"]) > 0.1 * summary["n_stars"]:
+    if _is_crowded(summary):
         found.append(
-            f"About {expected:.0f} of the stars are foreground. The joint result allows for that; the paper's does not."
+            f"About {summary['foreground']['expected_stars']:.0f} of the stars are foreground. The joint result allows "
+            "for that. The paper's method does not, and nor do the width and the distance from the track."
         )
     faintest, limit = selection._fitted["phot_g_mean_mag"].max(), min(grid["max_g"] or np.inf, 20.7)
     if summary["n_stars"] >= 50 and faintest < limit - 0.25:
@@ -81,6 +82,11 @@ def cautions(summary: Mapping[str, Any], config: Config, selection: Selection) -
     ):
         found.append("N_T reaches the edge of its prior. Widen prior.stars_per_myr_per_arm.")
     return found + _mass_cautions(joint, config)
+
+
+def _is_crowded(summary: Mapping[str, Any]) -> bool:
+    """Whether control strips find so much foreground that the stars' spread on the sky is not the stream's."""
+    return bool(summary["foreground"]) and summary["foreground"]["expected_stars"] > 0.1 * summary["n_stars"]
 
 
 def _mass_cautions(joint: Mapping[str, Any], config: Config) -> list[str]:

@@ -21,7 +21,7 @@ def angles_and_actions(torus: TorusMap, points: Array) -> Array:
     slices = [points[first : first + _STARS_PER_TASK] for first in range(0, len(points), _STARS_PER_TASK)]
     solved = []
     with progress_bar("Finding angles and actions", len(points)) as advance:
-        for rows in map_in_order("angles-and-actions", invert, torus, slices):
+        for rows in map_in_order("find-actions", invert, torus, slices):
             solved.append(rows)
             advance(len(rows))
     return np.concatenate(solved)

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamdask.arrays import Array
 from streamdask.config.galaxy import Cluster, Sun
-from streamdask.kernels import inlined, kernel
+from streamdask.kernels import cos_and_sin, inlined, kernel
 from streamdask.units import KM_S_PER_KPC_MYR, MAS_YR_PER_RAD_MYR
 
 SKY_COLUMNS = ("ra", "dec", "distance", "pmra", "pmdec", "radial_velocity")
@@ -133,14 +133,12 @@ def _to_spherical(points: Array, sun: Array, rotation: Array, sky: Array) -> Non
 
 @kernel
 def _directions(longitude_deg: Array, latitude_deg: Array) -> Array:
-    vectors = np.empty((len(longitude_deg), 3))
-    for star in range(len(vectors)):
-        longitude, latitude = np.radians(longitude_deg[star]), np.radians(latitude_deg[star])
-        flat = np.cos(latitude)
-        vectors[star, 0] = flat * np.cos(longitude)
-        vectors[star, 1] = flat * np.sin(longitude)
-        vectors[star, 2] = np.sin(latitude)
-    return vectors
+    values = np.empty(3 * len(longitude_deg))
+    for star in range(len(longitude_deg)):
+        cos, sin = cos_and_sin(longitude_deg[star] / 360)
+        flat, height = cos_and_sin(latitude_deg[star] / 360)
+        values[3 * star], values[3 * star + 1], values[3 * star + 2] = flat * cos, flat * sin, height
+    return values
 
 
 @kernel

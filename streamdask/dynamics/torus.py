@@ -17,7 +17,7 @@ from streamdask.arrays import Array
 from streamdask.dynamics.actions import Torus, monomials
 from streamdask.dynamics.frames import Observer
 from streamdask.errors import StreamdaskError
-from streamdask.kernels import inlined, kernel
+from streamdask.kernels import cos_and_sin, kernel
 from streamdask.units import TWO_PI, in_unit
 
 if TYPE_CHECKING:
@@ -134,17 +134,6 @@ class TorusMap:
         return {name: value for name, value in self.__dict__.items() if name != "table"}
 
 
-@inlined
-def _cos_and_sin(angle: float) -> tuple[float, float]:
-    """Good to 1e-9, and several times faster than the library's: a series for a quarter of the angle, doubled twice."""
-    x = (angle - TWO_PI * np.floor(angle * (1 / TWO_PI) + 0.5)) / 4
-    xx = x * x
-    sin = x * (1 + xx * (-1 / 6 + xx * (1 / 120 + xx * (-1 / 5040 + xx * (1 / 362880 - xx * (1 / 39916800))))))
-    cos = 1 + xx * (-1 / 2 + xx * (1 / 24 + xx * (-1 / 720 + xx * (1 / 40320 - xx * (1 / 3628800)))))
-    cos, sin = cos * cos - sin * sin, 2 * sin * cos
-    return cos * cos - sin * sin, 2 * sin * cos
-
-
 @kernel
 def _look_up(
     angle_offsets: Array,
@@ -206,7 +195,7 @@ def _look_up(
             vy += terms[term] * node[6 * term + 4]
             vz += terms[term] * node[6 * term + 5]
 
-        cos, sin = _cos_and_sin(theta_phi)
+        cos, sin = cos_and_sin(theta_phi * (1 / TWO_PI))
         points[star, 0] = cos * x - sin * mirror * y
         points[star, 1] = sin * x + cos * mirror * y
         points[star, 2] = side * z

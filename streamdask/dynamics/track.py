@@ -35,15 +35,22 @@ class SkyTrack:
 
         The offset is positive to the left of the cluster's motion, as φ2 is. Past an end, the end is nearest.
         """
-        places, half_chords = _nearest(np.ascontiguousarray(directions), self.directions, *self._groups)
+        directions = np.ascontiguousarray(directions)
+        found = _nearest_nodes(directions, *self._groups)
+        places, half_chords = _feet(directions, found, self.directions, self._tangents)
         angles = self.angles[0] + places * (self.angles[1] - self.angles[0])
         return angles, look_up(self.sky[2], places), np.arcsin(half_chords) * (360 / np.pi)
+
+    @cached_property
+    def _tangents(self) -> Array:
+        steps = np.gradient(self.directions, axis=0)
+        return steps - self.directions * np.sum(steps * self.directions, axis=1, keepdims=True)
 
     @cached_property
     def _groups(self) -> tuple[Array, Array, Array]:
         """Runs of nodes, with the centre and radius of a ball around each, by which the search skips most of them."""
         members = self.directions.reshape(_GROUPS, _GROUP, 3)
-        centres = members.mean(axis=1)
+        centres = members[:, _GROUP // 2]
         radii = np.linalg.norm(members - centres[:, None], axis=-1).max(axis=1)
         return members.transpose(0, 2, 1).copy(), centres.T.copy(), radii
 
@@ -80,65 +87,49 @@ def _ranked(value: float, index: int) -> int:
     return (int(value * _RANK_SCALE) << _INDEX_BITS) + index
 
 
-@inlined
-def _search_group(members: Array, group: int, x: float, y: float, z: float, best: int) -> int:
-    for member in range(_GROUP):
-        closeness = members[group, 0, member] * x + members[group, 1, member] * y + members[group, 2, member] * z
-        best = max(best, _ranked(closeness, group * _GROUP + member))
-    return best
-
-
 @kernel
-def _nearest(directions: Array, nodes: Array, members: Array, centres: Array, radii: Array) -> tuple[Array, Array]:
-    """Each star's fractional node, and half its signed chord from there."""
-    places, half_chords = np.full(len(directions), np.nan), np.full(len(directions), np.nan)
-    gaps, index_mask, worst = np.empty(_GROUPS), (1 << _INDEX_BITS) - 1, _ranked(-2.0, 0)
+def _nearest_nodes(directions: Array, members: Array, centres: Array, radii: Array) -> Array:
+    """The nearest group's centre bounds the distance, and only the groups within that bound are searched."""
+    found, gaps = np.zeros(len(directions), np.int64), np.empty(_GROUPS)
     for star in range(len(directions)):
         x, y, z = directions[star, 0], directions[star, 1], directions[star, 2]
         if np.isnan(x):
             continue
-        likeliest = worst
+        nearest = _ranked(-2.0, 0)
         for group in range(_GROUPS):
             chord = np.sqrt((centres[0, group] - x) ** 2 + (centres[1, group] - y) ** 2 + (centres[2, group] - z) ** 2)
             gaps[group] = chord - radii[group]
-            likeliest = max(likeliest, _ranked(-chord, group))
-        first = likeliest & index_mask
-        best = _search_group(members, first, x, y, z, worst)
-        reach, others = np.sqrt(max(2 - 2 * (best >> _INDEX_BITS) / _RANK_SCALE, 0.0)), 0
-        gaps[first] = np.inf
+            nearest = max(nearest, _ranked(-chord, 0))
+        reach, first, last = 1e-12 - (nearest >> _INDEX_BITS) / _RANK_SCALE, _GROUPS, 0
         for group in range(_GROUPS):
-            others += gaps[group] < reach
-        if others:
-            for group in range(_GROUPS):
-                if gaps[group] < reach:
-                    best = _search_group(members, group, x, y, z, best)
-        found = best & index_mask
+            first = min(first, group if gaps[group] <= reach else _GROUPS)
+            last = max(last, group if gaps[group] <= reach else 0)
+        best = _ranked(-2.0, 0)
+        for group in range(first, last + 1):
+            if gaps[group] <= reach:
+                nodes = members[group]
+                for member in range(_GROUP):
+                    closeness = nodes[0, member] * x + nodes[1, member] * y + nodes[2, member] * z
+                    best = max(best, _ranked(closeness, group * _GROUP + member))
+        found[star] = best & ((1 << _INDEX_BITS) - 1)
+    return found
 
-        # The star's foot lies where its lead along the track's tangent changes sign.
-        start = min(found, len(nodes) - 2)
-        lead = _lead(nodes, start, x, y, z)
-        if lead < 0 and start > 0:
-            start -= 1
-            lead, next_lead = _lead(nodes, start, x, y, z), lead
-        else:
-            next_lead = _lead(nodes, start + 1, x, y, z)
-        share = min(max(lead / (lead - next_lead), 0.0), 1.0) if lead > next_lead else float(found - start)
+
+@kernel
+def _feet(directions: Array, found: Array, nodes: Array, tangents: Array) -> tuple[Array, Array]:
+    """Each star's fractional node, where its lead along the tangent is zero, and half its signed chord from there."""
+    places, half_chords = np.empty(len(directions)), np.empty(len(directions))
+    for star in range(len(directions)):
+        x, y, z, node = directions[star, 0], directions[star, 1], directions[star, 2], found[star]
+        behind = x * tangents[node, 0] + y * tangents[node, 1] + z * tangents[node, 2] < 0
+        start = min(max(node - behind, 0), len(nodes) - 2)
+        lead = x * tangents[start, 0] + y * tangents[start, 1] + z * tangents[start, 2]
+        next_lead = x * tangents[start + 1, 0] + y * tangents[start + 1, 1] + z * tangents[start + 1, 2]
+        share = min(max(lead / (lead - next_lead), 0.0), 1.0) if lead > next_lead else float(node - start)
         ax, ay, az = nodes[start, 0], nodes[start, 1], nodes[start, 2]
         dx, dy, dz = nodes[start + 1, 0] - ax, nodes[start + 1, 1] - ay, nodes[start + 1, 2] - az
         side = x * (ay * dz - az * dy) + y * (az * dx - ax * dz) + z * (ax * dy - ay * dx)
         chord = np.sqrt((ax + share * dx - x) ** 2 + (ay + share * dy - y) ** 2 + (az + share * dz - z) ** 2)
-        places[star] = start + share
-        half_chords[star] = np.copysign(min(chord / 2, 1.0), side)
+        places[star] = np.nan if np.isnan(x) else start + share
+        half_chords[star] = np.copysign(1.0 if chord > 2 else chord / 2, side)
     return places, half_chords
-
-
-@inlined
-def _lead(nodes: Array, node: int, x: float, y: float, z: float) -> float:
-    """How fast the star comes closer as one moves along the track at a node."""
-    before, after = max(node - 1, 0), min(node + 1, len(nodes) - 1)
-    dx, dy, dz = (
-        nodes[after, 0] - nodes[before, 0],
-        nodes[after, 1] - nodes[before, 1],
-        nodes[after, 2] - nodes[before, 2],
-    )
-    return ((x - nodes[node, 0]) * dx + (y - nodes[node, 1]) * dy + (z - nodes[node, 2]) * dz) / (after - before)

@@ -28,20 +28,24 @@ def predictive_p_value(fit: JointFit, counts: Array, rng: np.random.Generator) -
         np.add.reduceat(each, starts, axis=-1)
         for each in (counts, fit.densities.shares[fit.rows], fit.foreground.shape)
     )
-    cumulative = np.cumsum(fit.age_and_share)
+    cumulative, control_stars = np.cumsum(fit.age_and_share), fit.foreground.control_stars
     worse = drawn = 0
     # A small p needs many replicates, or the seed would decide the verdict.
     while worse < _ENOUGH_WORSE and drawn < _MOST_REPLICATES:
         cells = np.searchsorted(cumulative, cumulative[-1] * rng.random(_BATCH))
         row, column = np.unravel_index(cells, fit.age_and_share.shape)
         share = fit.shares[column, None]
-        model = (1 - share) * stream[row] + share * field
-        model = np.maximum(model / model.sum(axis=1, keepdims=True), 1e-300)
-        worse += int(
-            np.sum(_deviance(rng.multinomial(stars, model), stars * model) >= _deviance(observed, stars * model))
-        )
+        # A shape from control strips is itself noisy, so each replicate has its own.
+        own_field = rng.dirichlet(control_stars * field, _BATCH) if np.isfinite(control_stars) else field
+        model, truth = (_normalised((1 - share) * stream[row] + share * each) for each in (field, own_field))
+        replicates = _deviance(rng.multinomial(stars, truth), stars * model)
+        worse += int(np.sum(replicates >= _deviance(observed, stars * model)))
         drawn += _BATCH
     return (1 + worse) / (1 + drawn)
+
+
+def _normalised(rows: Array) -> Array:
+    return np.maximum(rows / rows.sum(axis=1, keepdims=True), 1e-300)
 
 
 def _deviance(observed: Array, expected: Array) -> Array:

@@ -31,6 +31,7 @@ class ForegroundModel:
     shape: Array
     mean: float | None = None
     gamma_shape: float = 1.0
+    control_stars: float = np.inf  # how many the shape rests on
 
     @classmethod
     def flat(cls, widths: Array) -> ForegroundModel:
@@ -38,15 +39,24 @@ class ForegroundModel:
 
     @classmethod
     def from_control(cls, centres: Array, widths: Array, angles: Array, weights: Array) -> ForegroundModel:
-        """The control stars, smoothed, with a flat part worth five of them so that no bin is ruled out."""
+        """The control stars, smoothed as little as leave-one-out likelihood supports.
+
+        A flat part worth five of them keeps any bin from being ruled out.
+        """
         weight = float(weights.mean()) if len(weights) else 0.5
-        smoothing = widths.sum() * max(0.03, 0.3 * (len(angles) + 1) ** -0.3)
-        kernels = widths[:, None] * np.exp(-0.5 * ((centres[:, None] - centres) / smoothing) ** 2)
         nearest = np.abs(centres[:, None] - angles).argmin(axis=0)
-        smooth = (kernels / kernels.sum(axis=1, keepdims=True)) @ (np.bincount(nearest, weights, len(centres)) / widths)
-        shape = (smooth + 5 * weight / widths.sum()) * widths
+        binned, flat = np.bincount(nearest, weights, len(centres)), 5 * weight / widths.sum()
+        best, shape = -np.inf, widths
+        for smoothing in widths.sum() * np.geomspace(0.3, 0.005, 12):
+            kernels = np.exp(-0.5 * ((centres[:, None] - centres) / smoothing) ** 2)
+            kernels /= (kernels @ widths)[:, None]
+            density = kernels @ binned + flat
+            others = density[nearest] - weights * kernels[nearest, nearest]
+            score = weights @ np.log(others / (density @ widths))
+            if score > best:
+                best, shape = score, density * widths
         counted = len(angles) + 0.5
-        return cls(shape / shape.sum(), counted * weight, 1 / (1 / counted + _CONTROL_SYSTEMATIC**2))
+        return cls(shape / shape.sum(), counted * weight, 1 / (1 / counted + _CONTROL_SYSTEMATIC**2), counted + 5)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from streamdask.arrays import Array, Columns
-from streamdask.kernels import inlined, kernel
+from streamdask.kernels import cos_and_sin, inlined, kernel
 from streamdask.selection.bundle import Bundle, turn_to_frame
 
 NEEDED_COLUMNS = ("parallax", "pmra", "pmdec", "parallax_error", "pmra_error", "pmdec_error")
@@ -21,7 +21,8 @@ MISSING_VELOCITY_ERROR = 1000.0
 
 Six = tuple[float, float, float, float, float, float]
 
-_LANES = 32
+# Fixed strides let the compiler vectorise. The stream file allows no more steps than their product.
+_LANES, _MOST_BLOCKS = 32, 264
 _MAS = np.radians(1 / 3.6e6)
 _TURN = 2 * np.pi
 # Each astrometric parameter's place among the bundle's coordinates, in the order of Gaia's correlations.
@@ -81,7 +82,9 @@ class Volume:
         determinants = [np.linalg.det(each).min(axis=1) for each in (covariances, without_velocity)]
         boxes = np.vstack([(lowest + highest).T / 2, (highest - lowest).T / 2, widest.T, *determinants, weights.sum(1)])
         rows = np.concatenate([covariances[:, :, *np.tril_indices(6)], means, weights[..., None]], axis=-1)
-        return rows.transpose(0, 2, 1).reshape(len(rows), -1), boxes.copy()
+        return rows.transpose(0, 2, 1).reshape(len(rows), -1), np.pad(
+            boxes, ((0, 0), (0, _MOST_BLOCKS - len(rows)))
+        ).ravel()
 
 
 def _frozen(values: Array) -> Array:
@@ -114,24 +117,30 @@ def _turn_pair(matrix: Array, north: int, cos: float, sin: float, stretch: float
 
 
 @inlined
-def _least_chi_squared(boxes: Array, axis: int, block: int, offset: float, variance: float) -> float:
-    gap = max(abs(offset) - boxes[6 + axis, block], 0.0)
-    return gap * gap / (boxes[12 + axis, block] + variance)
+def _box(boxes: Array, row: int, block: int) -> float:
+    return boxes[row * _MOST_BLOCKS + block]
 
 
 @inlined
+def _least_chi_squared(boxes: Array, axis: int, block: int, offset: float, variance: float) -> float:
+    gap = max(abs(offset) - _box(boxes, 6 + axis, block), 0.0)
+    return gap * gap / (_box(boxes, 12 + axis, block) + variance)
+
+
+@kernel
 def _bound_blocks(point: Six, variances: Six, boxes: Array, bounds: Array) -> float:
     """χ² is at least that of any one coordinate, and exp(−x) is at most (1 + x/32)^−32. Returns the bounds' sum."""
     for block in range(len(bounds)):
         chi_squared = max(
-            _least_chi_squared(boxes, 0, block, point[0] - boxes[0, block], variances[0]),
-            _least_chi_squared(boxes, 1, block, point[1] - boxes[1, block], variances[1]),
-            _least_chi_squared(boxes, 2, block, _wrapped(point[2] - boxes[2, block]), variances[2]),
-            _least_chi_squared(boxes, 4, block, point[4] - boxes[4, block], variances[4]),
-            _least_chi_squared(boxes, 5, block, point[5] - boxes[5, block], variances[5]),
+            _least_chi_squared(boxes, 0, block, point[0] - _box(boxes, 0, block), variances[0]),
+            _least_chi_squared(boxes, 1, block, point[1] - _box(boxes, 1, block), variances[1]),
+            _least_chi_squared(boxes, 2, block, _wrapped(point[2] - _box(boxes, 2, block)), variances[2]),
+            _least_chi_squared(boxes, 4, block, point[4] - _box(boxes, 4, block), variances[4]),
+            _least_chi_squared(boxes, 5, block, point[5] - _box(boxes, 5, block), variances[5]),
         )
-        fall = (1 + min(chi_squared, 1e6) / 64) ** 32
-        bounds[block] = boxes[20, block] / (fall * np.sqrt(boxes[18, block] + variances[3] * boxes[19, block]))
+        fall = (1 + min(chi_squared, 1e6) * (1 / 64)) ** 32
+        determinant = _box(boxes, 18, block) + variances[3] * _box(boxes, 19, block)
+        bounds[block] = _box(boxes, 20, block) / (fall * np.sqrt(determinant))
     return _total(bounds)
 
 
@@ -224,7 +233,7 @@ def _sum_blocks(
     for star in range(len(wanted)):
         if not wanted[star]:
             continue
-        cos, sin, stretch = cosines[star], sines[star], 1 / np.cos(latitudes[star])
+        cos, sin, stretch = cosines[star], sines[star], 1 / cos_and_sin(latitudes[star] * (1 / _TURN))[0]
         velocity, velocity_error = _entry(velocities, star, np.nan), _entry(velocity_errors, star, np.nan)
         if np.isnan(velocity + velocity_error):
             velocity, velocity_error = 0.0, MISSING_VELOCITY_ERROR

@@ -158,3 +158,8 @@ def test_the_stream_frame_works_in_astropy(m68):
 def test_an_unbound_cluster_is_refused(m68):
     with pytest.raises(StreamdaskError, match="unbound"):
         _ = m68.replace({"cluster.radial_velocity_km_s": 900}).orbit
+
+
+@given(st.floats(-720, 720), st.floats(-90, 90))
+def test_directions_are_astropys(longitude, latitude):
+    assert_allclose(direction(longitude, latitude), SkyCoord(longitude, latitude, unit="deg").cartesian.xyz, atol=1e-14)
