@@ -34,7 +34,7 @@ def command(*words: object, **environment: str) -> tuple[float, float]:
         with suppress(psutil.Error):
             peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
         with suppress(psutil.TimeoutExpired):
-            if process.wait(0.1):
+            if process.wait(0.25 if time.perf_counter() - start > 1 else 0.01):
                 raise RuntimeError(f"streamdask {' '.join(arguments[3:])} failed")
             return time.perf_counter() - start, peak / 1e6
 

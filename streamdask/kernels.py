@@ -20,7 +20,7 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A small piece of a kernel. numba's cache watches only the kernel's own file: clear it if one elsewhere changes."""
+    """A small piece of a kernel. numba's cache watches only the kernel's own file; clear it after editing another."""
     return cast(F, numba.njit(nogil=True, forceinline=True, error_model="numpy")(function))
 
 

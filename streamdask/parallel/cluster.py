@@ -19,6 +19,7 @@ from dask.system import CPU_COUNT
 
 from streamdask._version import __version__
 from streamdask.errors import StreamdaskError
+from streamdask.parallel.allocator import keep_freed_memory
 from streamdask.progress import note
 
 if TYPE_CHECKING:
@@ -202,6 +203,7 @@ def _call(function: Callable[[Any, Any], T], shared: Any, item: Any, version: st
     """A refusal travels as a result, or the worker would log it at length beside the client's one line."""
     if version != __version__:
         return ClusterError(f"A worker has streamdask {__version__}, and this client {version}. Install the same one.")
+    keep_freed_memory()
     try:
         return function(shared, item.open() if isinstance(item, _Parcel) else item)
     except StreamdaskError as error:

@@ -16,6 +16,7 @@ from streamdask.arrays import Array, Columns
 from streamdask.errors import StreamdaskError
 from streamdask.forward.mocks import OBSERVED, ON_SKY, STRIPPED, Chunk, MockMaker
 from streamdask.forward.seeding import BLOCK_STARS
+from streamdask.parallel.allocator import keep_freed_memory
 from streamdask.parallel.cluster import send_once
 
 DIMENSIONS = ("realisation", "star")
@@ -73,6 +74,7 @@ def lazy_mocks(
 
 
 def _run_stage(method: str, maker: MockMaker, width: int, rows: Array, first_star: Array, *before: Columns) -> Columns:
+    keep_freed_memory()
     first = int(first_star[0])
     chunk = Chunk(range(int(rows[0]), int(rows[-1]) + 1), range(first, min(first + width, maker.stars)))
     return getattr(maker, method)(chunk, *before)
