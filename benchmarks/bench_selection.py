@@ -30,7 +30,7 @@ with tempfile.TemporaryDirectory() as name:
         rows["source_id"] = 1 + number * ROWS_PER_FILE + np.arange(ROWS_PER_FILE)
         # The other columns of a download come from ordinary DR3 rows. Every field star passes the quality flags.
         rows |= {"ruwe": rng.uniform(0.8, 1.19, ROWS_PER_FILE), "visibility_periods_used": 20, "duplicated_source": 0.0}
-        for column in set(COLUMNS) - set(rows):
+        for column in sorted(set(COLUMNS) - set(rows)):
             rows[column] = rng.choice(quality[column], ROWS_PER_FILE) * (0.3 if column.endswith("_corr") else 1)
         table = pd.concat([pd.DataFrame(rows), mock[mock.index % FILES == number]])[list(COLUMNS)]
         singles = {column: "float32" for column in COLUMNS if column.endswith(("_error", "_corr", "mag", "rp", "ruwe"))}
