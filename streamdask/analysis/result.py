@@ -45,9 +45,7 @@ class Result:
             foreground = ForegroundModel.from_control(bins.centres, bins.widths, control.angles, control.weights)
         self._paper = fit_as_the_paper(grid._densities, self._counts)
         (self._joint,) = fit_jointly(grid._densities, self._counts[None], grid.config.prior, foreground)
-        self.summary: dict[str, Any] = self._summarise(generator(checked_seed(seed), 0, 0, Purpose.CHECKS)) | {
-            "mock": selection.mock
-        }
+        self.summary = self._summarise(generator(checked_seed(seed), 0, 0, Purpose.CHECKS))
 
     @cached_property
     def posterior(self) -> xr.Dataset:
@@ -142,7 +140,7 @@ class Result:
         }
         reasons = doubts(summary, config)
         notes = [*self.selection.warnings, *cautions(summary, config, self.selection)]
-        return summary | {"reliable": not reasons, "warnings": reasons + notes}
+        return summary | {"reliable": not reasons, "warnings": reasons + notes, "mock": self.selection.mock}
 
     def _summarise_joint(self) -> dict[str, Any]:
         joint, tables = self._joint, self.grid._tables

@@ -39,11 +39,8 @@ def run(
     from streamdask.progress import note
     from streamdask.stream import Stream
 
-    loaded, folder, reading = (
-        Stream.load(stream, overrides),
-        Location.of(out),
-        options.read_options(column, where, dereddened),
-    )
+    loaded, folder = Stream.load(stream, overrides), Location.of(out)
+    reading = options.read_options(column, where, dereddened)
     check_results_folder(folder)
     _check_exists(members or catalogue)
     kind = selection or ("members" if catalogue is None else "full")
@@ -51,11 +48,8 @@ def run(
         request = GridRequest.checked(loaded._parts, realisations, kind, max_g, seed)
         if members is None and catalogue is None:
             field = _MOCK_FIELD_STARS if kind == "full" else 0
-            note(
-                "No stars were given, so this analyses a mock of known age"
-                + f", among {field:,} others" * bool(field)
-                + "."
-            )
+            among = f", among {field:,} others" if field else ""
+            note(f"No stars were given, so this analyses a mock of known age{among}.")
             mock = loaded.mock_catalogue(_MOCK_AGE_MYR, rate=_MOCK_RATE, seed=seed, field_stars=field)
             members, catalogue = (None, mock) if kind == "full" else (mock, None)
         selected = select_for_fit(request.selector, members, catalogue, reading)
@@ -115,11 +109,8 @@ def select(
     from streamdask.report.text import aligned, count_table, warning_lines
     from streamdask.stream import Stream
 
-    loaded, file, reading = (
-        Stream.load(stream, overrides),
-        Location.of(out),
-        options.read_options(column, where, dereddened),
-    )
+    loaded, file = Stream.load(stream, overrides), Location.of(out)
+    reading = options.read_options(column, where, dereddened)
     check_star_format(file)
     check_writable_file(file, overwrite)
     _check_exists(catalogue)

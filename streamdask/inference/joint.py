@@ -7,6 +7,7 @@ depends on (T, s) alone, and the rest on s and the stream's expected stars, so s
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
@@ -83,7 +84,7 @@ class JointFit:
         inner = self.age.interval_around(ONE_SIGMA, (self.age.mode, self.age.mode))
         return inner, self.age.interval_around(0.95, inner, highest=lower_limit)
 
-    @property
+    @cached_property
     def log_rate(self) -> Distribution:
         return self._marginal(-np.log(self.densities.totals[self.rows]))
 
