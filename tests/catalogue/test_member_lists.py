@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from astropy.table import Table
 
-from streamdask.errors import StreamdaskError
+from streamdask.errors import StreamdaskError, StreamdaskWarning
 from streamdask.io.paths import Location
 from streamdask.io.results import claim_results_folder
 from streamdask.io.tables import ReadOptions, find_member_lists, keep_list, read_stars
-from streamdask.io.tables.cluster_names import is_cluster_name
+from streamdask.io.tables.cluster_names import cluster_names_in, is_cluster_name
 
 from support import shared_file
 
@@ -118,6 +118,29 @@ def test_nothing_that_bears_a_clusters_name_is_passed_over(tmp_path):
     assert read_stars(lists["M13"].source, lists["M13"].options).columns["ra"].tolist() == [1]
 
 
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("Pal5_tails", ["Pal5"]),
+        ("grillmair-2019_m5", ["m5"]),
+        ("NGC_5466_dr3_2021", ["NGC_5466"]),
+        ("ESO_452-SC11 v2", ["ESO_452-SC11"]),
+        ("NGC_104_47Tuc", ["NGC_104", "47Tuc"]),
+        ("stream5_1e3_opal5", []),
+    ],
+)
+def test_a_clusters_name_is_found_among_other_words(text, names):
+    assert cluster_names_in(text) == names
+
+
+def test_a_note_on_a_cluster_is_no_second_list(tmp_path):
+    stars([1.0]).to_csv(tmp_path / "m5_grillmair.txt")
+    stars([2.0]).to_csv(tmp_path / "Pal5_tails.csv")
+    (tmp_path / "m5_notes.txt").write_text("Ask about the faint end.\n")
+    with pytest.warns(StreamdaskWarning, match="m5_notes.txt is passed over"):
+        assert read_stars(tmp_path, ReadOptions(cluster="NGC 5904")).columns["ra"].tolist() == [1]
+
+
 def test_a_folder_of_tables_is_a_list_whatever_its_name(tmp_path):
     for name in ("BH 140", "ngc5466_dr3", "Pal 5", ".ipynb_checkpoints", "results", "plots"):
         (tmp_path / name).mkdir()
@@ -126,8 +149,8 @@ def test_a_folder_of_tables_is_a_list_whatever_its_name(tmp_path):
     (tmp_path / "results").rename(tmp_path / "census" / "M68")
     stars([3.0]).to_csv(tmp_path / "pal5.csv")
     lists = find_member_lists(tmp_path)
-    assert {name: bool(each.clash) for name, each in lists.items()} == {"BH 140": 0, "ngc5466_dr3": 0, "Pal 5": 1}
-    assert list(read_stars(lists["ngc5466_dr3"].source, lists["ngc5466_dr3"].options).columns["ra"]) == [1, 2]
+    assert {name: bool(each.clash) for name, each in lists.items()} == {"BH 140": 0, "ngc5466": 0, "Pal 5": 1}
+    assert list(read_stars(lists["ngc5466"].source, lists["ngc5466"].options).columns["ra"]) == [1, 2]
 
 
 def test_every_name_in_the_catalogue_is_known_for_a_clusters():

@@ -34,6 +34,7 @@ _CLUSTER_NAME = re.compile(
     r"(ngc|ic|pal|ter|arp|am|djor|e|fsr|hp|ko|koposov|laevens|liller|lynga|rup|segue|ton|whiting) \d+"
     r"|(bh|gran|patchick|uks|vvv cl|2 mass gc) \d+|eso \d+ (sc )?\d+|crater|eridanus|pyxis|sagittarius ii"
 )
+_MOST_WORDS_IN_A_NAME = 4
 
 
 def _spelling(name: str) -> str:
@@ -54,6 +55,21 @@ def identity(name: str) -> str:
 def is_cluster_name(name: str) -> bool:
     """Whether a name has the form of a globular cluster's."""
     return _CLUSTER_NAME.fullmatch(identity(name)) is not None
+
+
+def cluster_names_in(text: str) -> list[str]:
+    """The clusters' names within a longer text, such as 'Pal5_tails' or 'NGC_4590_M68', as the text spells them."""
+    words = list(re.finditer(r"[^\W\d_]+|\d+", text))
+    names, end = [], 0
+    for index, first in enumerate(words):
+        if first.start() < end or text[: first.start()][-1:].isalnum():
+            continue
+        for last in reversed(words[index : index + _MOST_WORDS_IN_A_NAME]):
+            if is_cluster_name(name := text[first.start() : last.end()]):
+                names.append(name)
+                end = last.end()
+                break
+    return names
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -1,6 +1,6 @@
 """The member lists of many clusters, as the groups of an HDF5 file, the files of a folder, or the rows of a table."""
 
-import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +9,12 @@ from urllib.parse import unquote
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.errors import StreamdaskError
+from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.results import is_results_folder
 from streamdask.io.tables.cells import MISSING_WORDS, to_text
-from streamdask.io.tables.cluster_names import identity, is_cluster_name, suggestion
-from streamdask.io.tables.column_names import CLUSTER, chosen_column, find_column, listed, name_key
+from streamdask.io.tables.cluster_names import cluster_names_in, identity, is_cluster_name, suggestion
+from streamdask.io.tables.column_names import CLUSTER, chosen_column, find_column, is_known, listed, name_key
 from streamdask.io.tables.conditions import compared_name
 from streamdask.io.tables.folders import table_stem
 from streamdask.io.tables.formats import is_path, only_table, open_tables
@@ -24,7 +24,6 @@ from streamdask.io.tables.stars import ReadOptions
 _NAMES_OF_CLUSTERS = ("cluster", "cluster_name", "gc", "gc_name", "progenitor", "stream_name", "stream")
 _NAMES_OF_ANYTHING = ("name", "object")
 _HIDDEN = (".", "_", "~")
-_WORDS_BESIDE_A_NAME = re.compile(r"(?i)(?<![a-z])(members?|streams?|stars|list)(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,12 @@ def _files_by_cluster(folder: Location, every_folder: bool = False) -> list[tupl
             tables.append((cluster or plain, folder / name))
         elif cluster:
             others.append((cluster, folder / name))
-    found = {identity(name) for name, _ in tables}
+    found = Counter(identity(name) for name, _ in tables)
+    for name, file in list(tables):
+        if found[identity(name)] > 1 and _is_note_on(name, file):
+            passed_over(file).warn()
+            tables.remove((name, file))
+            found[identity(name)] -= 1
     return tables + [(name, file) for name, file in others if identity(name) not in found]
 
 
@@ -144,9 +148,24 @@ def _holds_lists(folder: Location) -> bool:
 
 
 def _cluster_in(stem: str) -> str | None:
-    """The cluster's name in a file's, such as pal5_members."""
-    name = _WORDS_BESIDE_A_NAME.sub("", stem).strip(" _-.")
-    return name if is_cluster_name(name) and not stem.startswith(_HIDDEN) else None
+    """The one cluster that a file's name mentions, as in pal5_members or grillmair_m5."""
+    names = cluster_names_in(stem)
+    return names[0] if len(set(map(identity, names))) == 1 and not stem.startswith(_HIDDEN) else None
+
+
+def _is_note_on(cluster: str, file: Location) -> bool:
+    """Whether a file such as m5_notes.txt only mentions a cluster, and holds no stars."""
+    if identity(table_stem(unquote(file.name)) or cluster) == identity(cluster):
+        return False
+    try:
+        return not any(sum(map(is_known, raw.header.names)) > 1 for raw in open_tables(file).values())
+    except StreamdaskError:
+        return True
+
+
+def passed_over(name: object) -> Notice:
+    """The warning for a file among the member lists that is none."""
+    return Notice("files_not_read", f"{name} is passed over, since it cannot be read as a member list.")
 
 
 def _spellings(texts: Iterable[str]) -> dict[str, str]:

@@ -7,12 +7,14 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+from urllib.parse import unquote
 
 from streamdask.config.values import PATH_SETTINGS, Overrides, check_complete, parse_overrides
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables import MemberList, Stars, read_stars
-from streamdask.io.tables.cluster_names import identity, suggestion
+from streamdask.io.tables.cluster_names import identity, is_cluster_name, suggestion
+from streamdask.io.tables.member_lists import passed_over
 from streamdask.prediction.cluster_table import ClusterTable
 
 _LONGEST_FOLDER = 40
@@ -80,6 +82,11 @@ def call_roll(
     if not table.names:
         raise StreamdaskError(f"{table.label} has no rows. Give a table with a row for each cluster.")
     chosen = [name for name in lists if any(_is_same(name, each) for each in wanted)]
+    strays = [name for name in chosen if only is None and _is_stray(name, lists[name], table)]
+    if len(strays) < len(chosen):
+        for name in strays:
+            passed_over(lists[name].source).warn()
+            chosen.remove(name)
     entries = [_enter(name, lists[name], table, settings) for name in chosen]
     return sorted(entries, key=lambda entry: _natural(entry.name))
 
@@ -96,6 +103,18 @@ def cause_of(error: Exception) -> str:
     """One line for a row of the table."""
     text = " ".join(str(error).split())
     return text if isinstance(error, StreamdaskError) else f"An error in streamdask: {type(error).__name__}: {text}"
+
+
+def _is_stray(name: str, listed: MemberList, table: ClusterTable) -> bool:
+    """Whether a file of the folder, such as a note, neither names a cluster nor holds stars."""
+    is_own_file = isinstance(listed.source, Location) and name in unquote(listed.source.name)
+    if not is_own_file or is_cluster_name(name) or any(_is_same(name, each) for each in table.names):
+        return False
+    try:
+        read_stars(listed.source, listed.options)
+    except StreamdaskError:
+        return True
+    return False
 
 
 def _enter(listed_name: str, listed: MemberList, table: ClusterTable, settings: Settings) -> Entry:
