@@ -19,7 +19,7 @@ from streamdask.io.paths import Location
 from streamdask.io.store import Store, dataset_attributes, new_record
 from streamdask.io.survey_files import build_gaia
 from streamdask.io.tables import read_stars
-from streamdask.parallel.lazy import chunk_shape, lazy_mocks
+from streamdask.parallel.lazy_dataset import chunk_shape, lazy_mocks
 from streamdask.parallel.mock_store import write_mocks
 from streamdask.selection.selector import FULL_COLUMNS
 from streamdask.simulation.field import field_like, mix, toy_field

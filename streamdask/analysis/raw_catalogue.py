@@ -36,7 +36,7 @@ class RawCatalogue:
 
     def select(self, streams: Sequence[tuple[Config, Selector]]) -> list[Selection]:
         """Return the selection of each stream, from one pass over the rows."""
-        from streamdask.parallel.sifting import sift_catalogue
+        from streamdask.parallel.catalogue_tasks import sift_catalogue
 
         all_strips = [ControlStrips(selector, config.neighbours, config.control) for config, selector in streams]
         catalogue = self._whole or self._open_within_reach(all_strips)

@@ -14,9 +14,9 @@ from scipy.interpolate import make_smoothing_spline
 from scipy.stats import chi2
 
 from streamdask._utils.arrays import Array
-from streamdask.calibration.dating import DatedStars, Source
 from streamdask.calibration.history import fit_history
 from streamdask.calibration.pulses import fit_pulses, log_density
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.config.model import MassHistory
 from streamdask.stripping.pulse_fit import Pulses
 

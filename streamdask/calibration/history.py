@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.calibration.dating import DatedStars, Source
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.config.model import MassHistory
 from streamdask.errors import StreamdaskError
 from streamdask.stripping.laws import cluster_mass

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamdask.calibration.dating import DatedStars, Source
 from streamdask.calibration.drift import fit_drift
 from streamdask.calibration.history import fit_history, mass_factor
 from streamdask.calibration.pulses import fit_pulses
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.config.model import Model
 from streamdask.config.values import flatten
 from streamdask.stripping.laws import MRAD, MRAD_PER_GYR, StrippingLaws

@@ -6,8 +6,8 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.units import TWO_PI
-from streamdask.calibration.dating import DatedStars, Source
 from streamdask.calibration.history import mass_factor
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.config.model import MassHistory
 from streamdask.errors import StreamdaskError
 from streamdask.stripping.laws import MRAD

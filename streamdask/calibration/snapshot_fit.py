@@ -8,9 +8,9 @@ import numpy as np
 
 from streamdask._utils.arrays import Columns
 from streamdask.calibration.comparison import Comparison
-from streamdask.calibration.dating import DatedStars, Source
 from streamdask.calibration.drift import Drift
 from streamdask.calibration.progenitor import Progenitor
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.config.schema import Config
 from streamdask.errors import Notice
 

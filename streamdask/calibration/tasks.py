@@ -6,9 +6,9 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.progress import progress_bar
-from streamdask.calibration.dating import DatedStars, Source
 from streamdask.calibration.inversion import invert
 from streamdask.calibration.parameters import refit_resampled
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.dynamics.torus import TorusMap
 from streamdask.errors import StreamdaskError
 from streamdask.parallel.cluster import map_in_order

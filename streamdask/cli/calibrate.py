@@ -32,7 +32,7 @@ def calibrate(
 ) -> None:
     """Fit the stripping model to an N-body snapshot, and write a stream file."""
     from streamdask import calibration
-    from streamdask.calibration.outcome import output_files
+    from streamdask.calibration.calibration_result import output_files
     from streamdask.parallel.cluster import computing
 
     output_files(out, overwrite)

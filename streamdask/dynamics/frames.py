@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import cos_and_sin, filling_kernel, inlined, kernel
+from streamdask._utils.kernels import cos_and_sin, filling_kernel, inlined, kernel
 from streamdask._utils.units import KM_S_PER_KPC_MYR, MAS_YR_PER_RAD_MYR
 from streamdask.config.galaxy import Cluster, Sun
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import cos_and_sin, filling_kernel, inlined
+from streamdask._utils.kernels import cos_and_sin, filling_kernel, inlined
 from streamdask._utils.units import TWO_PI
 
 LANES = 64

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import filling_kernel
+from streamdask._utils.kernels import filling_kernel
 
 _SIDE = 256  # cells along an edge of the cube that covers the sky
 _CELL_RADIUS = 1.001 * np.sqrt(2) / _SIDE

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import kernel
+from streamdask._utils.kernels import kernel
 from streamdask.dynamics.potential import Integrator
 from streamdask.dynamics.track import orbit_through
 

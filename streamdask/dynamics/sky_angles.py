@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import filling_kernel, inlined
+from streamdask._utils.kernels import filling_kernel, inlined
 
 _EIGHTH_TURN_SLOPE = np.sqrt(2) - 1
 # Chebyshev's interpolant of arctan(t) / t as a polynomial in t², highest power first, up to that slope.

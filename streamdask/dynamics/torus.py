@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import cos_and_sin, filling_kernel, inlined
+from streamdask._utils.kernels import cos_and_sin, filling_kernel, inlined
 from streamdask._utils.units import TWO_PI, in_unit
 from streamdask.dynamics.actions import Torus, monomials
 from streamdask.dynamics.frames import Observer

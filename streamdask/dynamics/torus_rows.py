@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import cos_and_sin, filling_kernel
+from streamdask._utils.kernels import cos_and_sin, filling_kernel
 from streamdask._utils.units import TWO_PI
 from streamdask.dynamics.actions import Torus
 from streamdask.dynamics.torus import TERMS

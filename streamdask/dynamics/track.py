@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import look_up
+from streamdask._utils.kernels import look_up
 from streamdask.dynamics.frames import Observer, direction
 from streamdask.dynamics.integrator import FINEST_STEP
 from streamdask.dynamics.nearest import SkyLine

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import inlined, kernel
+from streamdask._utils.kernels import inlined, kernel
 
 # The clumping is the relative scatter of the bins about the model, beyond Poisson's. Its prior is exponential.
 CLUMPINGS = np.array([0.05, 0.17, 0.33, 0.55, 0.9, 1.5])

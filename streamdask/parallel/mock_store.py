@@ -19,8 +19,8 @@ from streamdask.io.integrity import broken_objects
 from streamdask.io.paths import Location
 from streamdask.io.store import Store, dataset_attributes, zarr_objects
 from streamdask.parallel.cluster import map_in_order
-from streamdask.parallel.lazy import DIMENSIONS, chunk_shape
-from streamdask.parallel.reach import workers_can_see
+from streamdask.parallel.lazy_dataset import DIMENSIONS, chunk_shape
+from streamdask.parallel.visibility import workers_can_see
 from streamdask.simulation.mocks import Chunk, MockMaker
 
 CODEC = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)

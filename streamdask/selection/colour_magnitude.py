@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import kernel
+from streamdask._utils.kernels import kernel
 from streamdask.config.cuts import ColourMagnitude, Window
 from streamdask.dynamics.track import SkyTrack
 from streamdask.survey.gaia import Gaia, distance_modulus

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import kernel
+from streamdask._utils.kernels import kernel
 from streamdask.dynamics.frames import direction, tangents
 from streamdask.selection.bundle import Bundle, turn_to_frame
 from streamdask.selection.colour_magnitude import Polygons

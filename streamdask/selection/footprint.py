@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
-from streamdask._utils.compiling import filling_kernel, kernel
+from streamdask._utils.kernels import filling_kernel, kernel
 from streamdask.config.cuts import Query, Region, Track, Window
 from streamdask.config.galaxy import Cluster
 from streamdask.dynamics.frames import direction, longitude_latitude, orthonormalised

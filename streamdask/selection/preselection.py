@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
-from streamdask._utils.compiling import cos_and_sin, inlined, kernel
+from streamdask._utils.kernels import cos_and_sin, inlined, kernel
 from streamdask.selection.bundle import Bundle, turn_to_frame
 
 NEEDED_COLUMNS = ("parallax", "pmra", "pmdec", "parallax_error", "pmra_error", "pmdec_error")

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns, concatenate, take
-from streamdask._utils.compiling import kernel
+from streamdask._utils.kernels import kernel
 from streamdask.config.cuts import Query
 from streamdask.dynamics.frames import direction
 from streamdask.selection.bundle import turn_to_frame

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns, take
-from streamdask._utils.compiling import filling_kernel
+from streamdask._utils.kernels import filling_kernel
 from streamdask.config.schema import GridAxes
 from streamdask.selection.footprint import AngleBins
 from streamdask.selection.selector import Selector

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import filling_kernel
+from streamdask._utils.kernels import filling_kernel
 from streamdask.stripping.laws import StrippingLaws
 from streamdask.stripping.sampler import StrippedStars, move_to_today
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import kernel
+from streamdask._utils.kernels import kernel
 from streamdask._utils.units import GRAVITY
 from streamdask.config.galaxy import Cluster
 from streamdask.dynamics.integrator import AX, BLOCK_SIZE, LANES, VX, VY, VZ, ForceField, X, Y, Z, accelerate

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import filling_kernel, look_up
+from streamdask._utils.kernels import filling_kernel, look_up
 from streamdask.stripping.laws import AGE_STEP_MYR, MRAD, MRAD_PER_GYR, StrippingLaws, left_gumbel
 
 _QUANTILES = 1 << 17

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from streamdask._utils.arrays import Array, Columns
-from streamdask._utils.compiling import look_up
+from streamdask._utils.kernels import look_up
 from streamdask.dynamics.frames import direction
 from streamdask.errors import Notice
 from streamdask.survey.parallax_bias import ZeroPoint

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import look_up
+from streamdask._utils.kernels import look_up
 from streamdask.survey.scanning import ECLIPTIC_TO_ICRS
 
 _BRIGHTEST, _FAINTEST, _STEP = 6.05, 20.95, 0.05

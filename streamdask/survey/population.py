@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import look_up
+from streamdask._utils.kernels import look_up
 from streamdask.config.observation import Population
 from streamdask.errors import Notice, StreamdaskError
 

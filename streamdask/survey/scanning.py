@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import kernel
+from streamdask._utils.kernels import kernel
 from streamdask.dynamics.frames import rotate
 from streamdask.survey.sky_maps import pixel_centres
 

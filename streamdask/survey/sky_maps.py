@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask._utils.compiling import inlined, kernel
+from streamdask._utils.kernels import inlined, kernel
 from streamdask.dynamics.frames import ICRS_TO_GALACTIC, rotate, sine_of_galactic_latitude
 
 COLOUR_EXCESS_PER_EBV = 1.429

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
-from streamdask._utils.compiling import look_up
+from streamdask._utils.kernels import look_up
 from streamdask.config.observation import Survey
 from streamdask.survey.scanning import NSIDE, scans_of
 from streamdask.survey.sky_maps import pixels_of

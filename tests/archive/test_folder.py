@@ -43,7 +43,7 @@ def test_ctrl_c_deletes_the_running_jobs(server, out, monkeypatch):
         raise KeyboardInterrupt
 
     server.outcome = lambda job: ("EXECUTING", "")
-    monkeypatch.setattr("streamdask.io.archive.fetch.wait", interrupt)
+    monkeypatch.setattr("streamdask.io.archive.fetcher.wait", interrupt)
     with pytest.raises(KeyboardInterrupt):
         download_small_box(server, out)
     assert [job.deleted for job in server.jobs] == [True]

@@ -3,8 +3,8 @@ import pytest
 
 from streamdask._utils.units import GRAVITY
 from streamdask.calibration import calibrate
-from streamdask.calibration.dating import DatedStars, Source
 from streamdask.calibration.parameters import laws_of
+from streamdask.calibration.stripping_ages import DatedStars, Source
 from streamdask.io.stream_file import load_config
 from streamdask.stripping.sampler import Sampler
 

@@ -5,10 +5,10 @@ import pytest
 
 from streamdask._utils.units import TWO_PI
 from streamdask.calibration.comparison import compare
-from streamdask.calibration.dating import unwrap
 from streamdask.calibration.drift import fit_drift
 from streamdask.calibration.history import fit_history
 from streamdask.calibration.parameters import fit_model, laws_of, parameters
+from streamdask.calibration.stripping_ages import unwrap
 from streamdask.calibration.tasks import bootstrap_errors
 from streamdask.config.model import MassHistory
 from streamdask.errors import StreamdaskError

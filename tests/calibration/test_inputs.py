@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from streamdask._utils.units import KM_S_PER_KPC_MYR
 from streamdask.calibration import calibrate
-from streamdask.calibration.outcome import output_files
+from streamdask.calibration.calibration_result import output_files
 from streamdask.calibration.progenitor import find_progenitor
 from streamdask.calibration.snapshot import UNITS, read_snapshot
 from streamdask.config.galaxy import Potential, Sun

@@ -8,7 +8,7 @@ from scipy import stats
 
 from streamdask._utils.units import KM_S_PER_KPC_MYR, TWO_PI
 from streamdask.analysis.orbiting import OrbitingCluster
-from streamdask.calibration.outcome import FIGURE_NAMES
+from streamdask.calibration.calibration_result import FIGURE_NAMES
 from streamdask.calibration.parameters import parameters
 from streamdask.calibration.snapshot import read_snapshot
 from streamdask.dynamics.actions import follow

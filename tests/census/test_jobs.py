@@ -6,7 +6,7 @@ import dask
 from distributed import Client
 
 from streamdask.parallel.cluster import ClusterError, map_in_order
-from streamdask.parallel.nesting import map_jobs
+from streamdask.parallel.jobs import map_jobs
 
 
 def test_a_job_that_kills_its_worker_fails_alone():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamdask._utils.compiling import look_up
+from streamdask._utils.kernels import look_up
 from streamdask.dynamics.frames import direction, separation_deg, sine_of_galactic_latitude
 from streamdask.dynamics.nearest import SkyLine
 from streamdask.dynamics.potential import galpy_module

@@ -10,7 +10,7 @@ from streamdask.config.cuts import Query
 from streamdask.errors import StreamdaskError
 from streamdask.io.archive import adql, download_folder
 from streamdask.io.archive.connection import Connection, Patience, service_url
-from streamdask.io.archive.fetch import Fetcher
+from streamdask.io.archive.fetcher import Fetcher
 from streamdask.io.archive.lookup import checked_ids
 from streamdask.io.archive.manifest import Limits, Manifest, Request, StoredTile
 from streamdask.io.archive.pixels import IdRange

@@ -16,7 +16,7 @@ from streamdask.errors import StreamdaskError, did_you_mean
 from streamdask.io.paths import Location, PathLike
 from streamdask.io.results import CENSUS_SUMMARY, check_results_folder, claim_results_folder, write_results
 from streamdask.io.tables import ReadOptions, find_member_lists
-from streamdask.parallel.nesting import map_jobs
+from streamdask.parallel.jobs import map_jobs
 from streamdask.prediction.cluster_table import ClusterTable
 from streamdask.prediction.modelling import ENGINES
 from streamdask.report.atlas import render_atlas

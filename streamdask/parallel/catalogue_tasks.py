@@ -14,7 +14,7 @@ from streamdask._utils.progress import note, progress_bar
 from streamdask.errors import StreamdaskError
 from streamdask.io.tables import Catalogue, Stars, drop_repeats, merge_notes
 from streamdask.parallel.cluster import active_client, map_in_order
-from streamdask.parallel.reach import FileFingerprint
+from streamdask.parallel.visibility import FileFingerprint
 from streamdask.selection.quality import directions_of
 from streamdask.selection.raw_rows import Candidates, RawSelection
 from streamdask.selection.sky_coverage import occupied_cells

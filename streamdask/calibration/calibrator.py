@@ -13,16 +13,16 @@ from streamdask._utils.arrays import Array, Columns
 from streamdask._utils.progress import note
 from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.calibration import tasks
+from streamdask.calibration.calibration_result import Calibration
 from streamdask.calibration.comparison import compare
-from streamdask.calibration.dating import DatedStars, Source, unwrap
 from streamdask.calibration.drift import Drift, fit_drift, log_likelihood
 from streamdask.calibration.inversion import action_box, energies, match_energy
 from streamdask.calibration.orientation import observed_cluster, principal_axes
-from streamdask.calibration.outcome import Calibration
 from streamdask.calibration.parameters import fit_model, laws_of
 from streamdask.calibration.progenitor import JACOBI_RADII, Progenitor, find_progenitor
 from streamdask.calibration.snapshot import MIN_STARS, read_snapshot
 from streamdask.calibration.snapshot_fit import fit_warnings
+from streamdask.calibration.stripping_ages import DatedStars, Source, unwrap
 from streamdask.config.schema import MAX_AGE_MYR, GridAxes
 from streamdask.config.values import Overrides, parse_overrides
 from streamdask.dynamics.potential import Galaxy
