@@ -10,10 +10,10 @@ import time
 
 import numpy as np
 
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.calibration import Calibration, calibrate
 from streamdask.calibration.snapshot import read_snapshot
 from streamdask.dynamics.actions import follow
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 
 CHECKED_STARS = 100
 

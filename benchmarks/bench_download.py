@@ -18,8 +18,6 @@ from astropy_healpix import lonlat_to_healpix
 from common import show
 
 from streamdask import Stream
-from streamdask.analysis.download_checks import what_is_lacking
-from streamdask.analysis.downloading import control_strips, plan_download
 from streamdask.dynamics.galaxy_family import GalaxyFamily, square_root
 from streamdask.io.archive import zones
 from streamdask.io.archive.answers import parse_answer
@@ -27,6 +25,8 @@ from streamdask.io.archive.manifest import Request
 from streamdask.io.archive.rows import SCHEMA, typed_rows
 from streamdask.io.archive.sky import area_deg2, sky_ranges
 from streamdask.io.archive.tiles import Tile, sky_tiles
+from streamdask.measurement.archive_download import control_strips, plan_download
+from streamdask.measurement.download_checks import what_is_lacking
 from streamdask.selection.other_galaxies import OtherGalaxies
 from streamdask.stream import parts_of
 

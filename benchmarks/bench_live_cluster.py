@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from streamdask._utils.units import GRAVITY, TWO_PI
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.calibration import calibrate
 from streamdask.config.model import Model
 from streamdask.dynamics.actions import follow
 from streamdask.io.stream_file import load_config
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction import predict
 from streamdask.prediction.modelling import live_model
 from streamdask.stripping.laws import MRAD, MRAD_PER_GYR, double_exponential

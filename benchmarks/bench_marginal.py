@@ -10,7 +10,7 @@ from common import SHARED, command, show
 from distributed import Client
 
 from streamdask import Stream
-from streamdask.analysis import marginalising
+from streamdask.measurement import marginalising
 
 MEMBERS = SHARED / "members" / "m68.fits"
 

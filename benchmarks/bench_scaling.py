@@ -10,7 +10,7 @@ from distributed import Client, wait
 from numcodecs import Blosc
 
 from streamdask import Stream
-from streamdask.analysis.mock_request import MockRequest
+from streamdask.measurement.mock_request import MockRequest
 from streamdask.simulation.mocks import Chunk
 
 AGE, MOCKS, GRIDS = 3040, 958, 243  # realisations in 10⁷ stars

@@ -15,12 +15,12 @@ from common import show
 
 from streamdask import Stream
 from streamdask._utils.progress import quietly
-from streamdask.analysis.galaxy_fitting import counting_for, fit_galaxy
-from streamdask.analysis.selecting import GivenStars
 from streamdask.config.values import validate_config
+from streamdask.measurement.galaxy_fitting import counting_for, fit_galaxy
+from streamdask.measurement.star_selection import GivenStars
 from streamdask.stream import parts_of
+from streamdask.studies.census.cluster_jobs import MEMBERS_FILE, Outcome, describe_fit
 from streamdask.studies.census.common_galaxy import CommonGalaxy
-from streamdask.studies.census.stages import MEMBERS_FILE, Outcome, describe_fit
 
 VARIANTS = ("static", "bar", "lmc", "bar+lmc")
 

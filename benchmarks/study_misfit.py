@@ -19,15 +19,15 @@ from scipy.optimize import isotonic_regression
 from scipy.signal import argrelmin
 
 from streamdask import Stream
-from streamdask.analysis.cautions import misfit_doubts
-from streamdask.analysis.fitting import check_across
-from streamdask.analysis.grid import contents_of
-from streamdask.analysis.selected_stars import fitted_stars
-from streamdask.analysis.selecting import GivenStars
-from streamdask.analysis.summarising import summarise_across
 from streamdask.dynamics.frames import SKY_COLUMNS, direction
 from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyFamily
 from streamdask.inference.joint import ForegroundModel, fit_jointly
+from streamdask.measurement.cautions import misfit_doubts
+from streamdask.measurement.fitting import check_across
+from streamdask.measurement.grid import contents_of
+from streamdask.measurement.selected_stars import fitted_stars
+from streamdask.measurement.star_selection import GivenStars
+from streamdask.measurement.summarising import summarise_across
 from streamdask.stream import parts_of
 
 # Ages at which the window shows the stream's end, and rates that give as many stars as real lists have.

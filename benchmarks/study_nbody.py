@@ -15,10 +15,10 @@ import numpy as np
 
 from streamdask import Stream
 from streamdask._utils.arrays import take
-from streamdask.analysis.galaxy_fitting import family_of
 from streamdask.calibration import calibrate
 from streamdask.calibration.snapshot import read_snapshot
 from streamdask.dynamics.galaxy_family import PARAMETERS
+from streamdask.measurement.galaxy_fitting import family_of
 from streamdask.prediction import predict
 from streamdask.report.text import aligned
 from streamdask.stream import parts_of

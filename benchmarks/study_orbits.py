@@ -11,9 +11,9 @@ import pandas as pd
 from common import SHARED, show
 
 from streamdask import Stream
-from streamdask.analysis.grid import contents_of
 from streamdask.dynamics.frames import direction
 from streamdask.inference.joint import ForegroundModel, fit_jointly
+from streamdask.measurement.grid import contents_of
 from streamdask.prediction import predict
 from streamdask.stream import parts_of
 from streamdask.studies.validation.injections import Injections, inject, recover

@@ -7,12 +7,12 @@ from streamdask._utils.version import __version__
 from streamdask.errors import OrbitError, StreamdaskError, StreamdaskWarning
 
 if TYPE_CHECKING:
-    from streamdask.analysis.grid import Grid
-    from streamdask.analysis.result import Result
-    from streamdask.analysis.selected_stars import Selection
     from streamdask.io.tables import ReadOptions
+    from streamdask.measurement.grid import Grid
+    from streamdask.measurement.result import Result
+    from streamdask.measurement.selected_stars import Selection
     from streamdask.stream import Stream
-    from streamdask.studies.census.taking import census
+    from streamdask.studies.census.census_run import census
 
 __all__ = [
     "Grid",
@@ -29,12 +29,12 @@ __all__ = [
 
 # Imported on first use, so that `streamdask --help` does not wait for numba, Dask and astropy.
 _HOMES = {
-    "Grid": "analysis.grid",
+    "Grid": "measurement.grid",
     "ReadOptions": "io.tables",
-    "Result": "analysis.result",
-    "Selection": "analysis.selected_stars",
+    "Result": "measurement.result",
+    "Selection": "measurement.selected_stars",
     "Stream": "stream",
-    "census": "studies.census.taking",
+    "census": "studies.census.census_run",
 }
 
 

@@ -10,27 +10,27 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.units import array_in_unit, in_unit
-from streamdask.analysis.parts import Parts
 from streamdask.config import limits
 from streamdask.config.schema import Config
 from streamdask.config.values import Overrides, config_values, parse_overrides, to_toml, validate_config
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, PathLike, check_writable_file
 from streamdask.io.stream_file import load_config
+from streamdask.measurement.stream_parts import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 
-    from streamdask.analysis.grid import Grid
-    from streamdask.analysis.likelihood import GalaxyLikelihood
-    from streamdask.analysis.result import Result
-    from streamdask.analysis.selected_stars import Selection
     from streamdask.dynamics.actions import ClusterOrbit
     from streamdask.dynamics.torus import TorusMap
     from streamdask.dynamics.track import SkyTrack
     from streamdask.io.tables import ReadOptions
+    from streamdask.measurement.grid import Grid
+    from streamdask.measurement.likelihood import GalaxyLikelihood
+    from streamdask.measurement.result import Result
+    from streamdask.measurement.selected_stars import Selection
 
 StorageOptions = Mapping[str, Any] | None
 
@@ -364,7 +364,7 @@ class Stream:
         >>> mocks.distance.shape, mocks.distance.units
         ((3, 4000), 'kpc')
         """
-        from streamdask.analysis.mock_request import MockRequest
+        from streamdask.measurement.mock_request import MockRequest
 
         return MockRequest.checked(self._parts, age, realisations, seed, rate, observe).lazy(chunks)
 
@@ -406,7 +406,7 @@ class Stream:
         >>> xr.open_zarr("mocks.zarr").ra.shape
         (2, 1000)
         """
-        from streamdask.analysis.mock_request import MockRequest
+        from streamdask.measurement.mock_request import MockRequest
 
         request = MockRequest.checked(self._parts, age, realisations, seed, rate, observe)
         request.write(Location.of(out, storage_options))
@@ -441,7 +441,7 @@ class Stream:
         >>> int((~stars.is_stream).sum())
         1000
         """
-        from streamdask.analysis.mock_request import MockRequest
+        from streamdask.measurement.mock_request import MockRequest
 
         return MockRequest.checked(self._parts, age, 1, seed, rate, True).catalogue(field_stars, field_like)
 
@@ -484,7 +484,7 @@ class Stream:
         >>> Stream.load("m68").grid(realisations=4, max_g=19)
         <Grid of M68: members selection, 4 realisations>
         """
-        from streamdask.analysis.grid_request import GridRequest
+        from streamdask.measurement.grid_request import GridRequest
 
         request = GridRequest.checked(self._parts, realisations, selection, max_g, seed)
         return request.compute() if out is None else request.write(Location.of(out, storage_options))
@@ -553,8 +553,8 @@ class Stream:
         >>> age["lower_95"] < 1400 < age["upper_95"]
         True
         """
-        from streamdask.analysis.grid_request import GridRequest
-        from streamdask.analysis.measuring import measure
+        from streamdask.measurement.grid_request import GridRequest
+        from streamdask.measurement.measuring import measure
 
         kind = selection or ("members" if catalogue is None else "full")
         counts = limits.checked_draws(draws, fixed_galaxy)
@@ -597,7 +597,7 @@ class Stream:
         >>> log_likelihood({}) > log_likelihood({"halo_mass": -0.2})
         True
         """
-        from streamdask.analysis.likelihood import galaxy_likelihood
+        from streamdask.measurement.likelihood import galaxy_likelihood
 
         return galaxy_likelihood(self._parts, members, max_g, options)
 
@@ -636,7 +636,7 @@ class Stream:
         >>> from streamdask import Stream
         >>> Stream.load("m68").download("rows")  # doctest: +SKIP
         """
-        from streamdask.analysis.downloading import download_rows
+        from streamdask.measurement.archive_download import download_rows
 
         download_rows(self._parts, Location.of(out, storage_options), url=url, whole_box=whole_box)
 
@@ -679,8 +679,8 @@ class Stream:
         >>> m68.select(m68.mock_catalogue(age=2000, field_stars=20_000))
         <Selection of ... stars, ... of them to be fitted>
         """
-        from streamdask.analysis.selecting import GivenStars
         from streamdask.io.tables import check_star_format
+        from streamdask.measurement.star_selection import GivenStars
         from streamdask.selection.selector import POSITION_AND_G
 
         if out is not None:
@@ -723,7 +723,7 @@ class Stream:
         >>> len(fewer.stars) < len(usual.stars)
         True
         """
-        from streamdask.analysis.selecting import GivenStars
+        from streamdask.measurement.star_selection import GivenStars
         from streamdask.selection.selector import POSITION_AND_G
 
         if not isinstance(streams, Sequence) or not streams or not all(isinstance(each, Stream) for each in streams):
@@ -752,7 +752,7 @@ class Stream:
         >>> Stream.load("m68").can_reach([200, 20], [20, -20], radius=1).tolist()
         [True, False]
         """
-        from streamdask.analysis.downloading import control_strips
+        from streamdask.measurement.archive_download import control_strips
 
         ra, dec = np.broadcast_arrays(array_in_unit(ra, "deg", "ra"), array_in_unit(dec, "deg", "dec"))
         known, reach = np.isfinite(ra + dec), float(in_unit(radius, "deg", "radius"))

@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 from streamdask._utils.arrays import Array, Columns
 from streamdask._utils.progress import note
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.calibration import tasks
 from streamdask.calibration.calibration_result import Calibration
 from streamdask.calibration.comparison import compare
@@ -29,6 +28,7 @@ from streamdask.dynamics.potential import Galaxy
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables.formats import is_path
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction import composing
 from streamdask.prediction.composing import Sourced
 from streamdask.prediction.observing import Tracer

@@ -42,11 +42,11 @@ def census(
     from streamdask.io.paths import Location
     from streamdask.parallel.cluster import computing
     from streamdask.report.atlas_text import describe_census
-    from streamdask.studies.census import taking
+    from streamdask.studies.census import census_run
 
     limit, reading = options.read_max_g(max_g), options.read_options(column, where, dereddened)
     with computing(workers, scheduler):
-        table = taking.census(
+        table = census_run.census(
             members,
             clusters=clusters,
             out=out,

@@ -14,6 +14,6 @@ def info(
     overrides: options.SetOption = None,
 ) -> None:
     """Describe a stream, or a store and how far it has got."""
-    from streamdask.analysis.describing import describe
+    from streamdask.measurement.descriptions import describe
 
     print(describe(target, overrides, as_toml=toml, with_map=torus))

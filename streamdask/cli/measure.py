@@ -77,7 +77,7 @@ def fit(
     scheduler: options.SchedulerOption = None,
 ) -> None:
     """Fit stars to a grid, after applying the grid's own selection to them."""
-    from streamdask.analysis.grid import Grid
+    from streamdask.measurement.grid import Grid
     from streamdask.parallel.cluster import computing
 
     grid, reading = Grid.open(store), options.read_options(column, where, dereddened, cluster)

@@ -30,13 +30,13 @@ def query(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Download a stream's Gaia rows. Without --out, print the ADQL."""
-    from streamdask.analysis.downloading import download_rows
-    from streamdask.analysis.parts import Parts
     from streamdask.io.archive import adql
     from streamdask.io.archive.gaia_tables import GaiaTable
     from streamdask.io.archive.lookup import read_ids
     from streamdask.io.paths import Location
     from streamdask.io.stream_file import load_config
+    from streamdask.measurement.archive_download import download_rows
+    from streamdask.measurement.stream_parts import Parts
 
     config = load_config(stream, overrides)
     source_ids = None if ids is None else read_ids(Location.of(ids))

@@ -9,8 +9,8 @@ from streamdask.cli import options
 from streamdask.errors import StreamdaskError
 
 if TYPE_CHECKING:
-    from streamdask.analysis.selected_stars import Selection
     from streamdask.io.paths import Location
+    from streamdask.measurement.selected_stars import Selection
 
 _PLACEHOLDER = "{stream}"
 

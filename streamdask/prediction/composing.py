@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.config.model import Model
 from streamdask.config.observation import REAL_SKY
 from streamdask.config.schema import Config
@@ -18,6 +17,7 @@ from streamdask.config.values import to_toml, validate_config
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.survey_files import read_parsec
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.neighbouring import Neighbour
 from streamdask.prediction.observing import DEFAULT_REACH_RAD, Observing, Tracer, plan_observing
 from streamdask.prediction.premises import DEFAULT_METALLICITY, Premises

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.analysis.orbiting import OrbitingCluster
-from streamdask.analysis.parts import Parts
 from streamdask.config.model import Model
 from streamdask.config.schema import Config
 from streamdask.dynamics.frames import orthonormalised
 from streamdask.dynamics.local_frame import LocalFrame
 from streamdask.errors import Notice, OrbitError
+from streamdask.measurement.cluster_orbit import OrbitingCluster
+from streamdask.measurement.stream_parts import Parts
 from streamdask.prediction import composing
 from streamdask.prediction.composing import AXES_DECIMALS, Sections, Sourced
 from streamdask.prediction.neighbouring import Neighbour

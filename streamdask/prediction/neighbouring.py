@@ -10,8 +10,8 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.units import GRAVITY
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.dynamics.frames import direction, separation_deg
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 
 
 class Neighbour(NamedTuple):

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.config.cuts import Neighbours, Query, Track
 from streamdask.dynamics.frames import direction, longitude_latitude, rotate, separation_deg, sine_of_galactic_latitude
 from streamdask.dynamics.track import SkyTrack, fit_sky_frame
 from streamdask.errors import Notice, OrbitError, StreamdaskError
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.losses import DISC_REMEDY, LONGEST_REACH_RAD, lost_members, place_of
 from streamdask.prediction.neighbouring import Neighbour, jacobi_radius_deg
 

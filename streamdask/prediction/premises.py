@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.config.schema import Config
 from streamdask.config.values import Overrides, config_values, parse_overrides, preset_names, validate_config
 from streamdask.dynamics.potential import Galaxy
 from streamdask.io.paths import Location
 from streamdask.io.stream_file import load_config
 from streamdask.io.tables.formats import is_path
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 
 DEFAULT_REFERENCE = "m68"
 DEFAULT_METALLICITY = -1.5

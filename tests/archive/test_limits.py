@@ -14,8 +14,6 @@ from archive.synthetic_gaia import gaia_source, passing
 
 from streamdask import ReadOptions, Stream, StreamdaskError
 from streamdask._utils.arrays import concatenate
-from streamdask.analysis import downloading
-from streamdask.analysis.download_checks import what_is_lacking
 from streamdask.config.cuts import Query
 from streamdask.dynamics.frames import direction, rotate
 from streamdask.dynamics.galaxy_family import GalaxyFamily
@@ -27,6 +25,8 @@ from streamdask.io.archive.manifest import MANIFEST_NAME, Request, read_manifest
 from streamdask.io.archive.sky import sky_ranges
 from streamdask.io.archive.tiles import Tile, sky_tiles
 from streamdask.io.paths import Location
+from streamdask.measurement import archive_download
+from streamdask.measurement.download_checks import what_is_lacking
 from streamdask.selection.bundle import turn_to_frame
 from streamdask.selection.footprint import at_directions
 from streamdask.stream import parts_of
@@ -39,13 +39,13 @@ NO_LIMIT = {"max_g": None}
 
 @pytest.fixture(scope="module")
 def plan(m68):
-    return downloading.plan_download(parts_of(m68))
+    return archive_download.plan_download(parts_of(m68))
 
 
 @pytest.fixture
 def planned(plan, monkeypatch):
     """Saves each download the seconds that M68's plan takes."""
-    monkeypatch.setattr(downloading, "plan_download", lambda parts: plan)
+    monkeypatch.setattr(archive_download, "plan_download", lambda parts: plan)
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,7 @@ def stars_at_the_edge(strips, count, rng):
 
 @pytest.mark.parametrize("name", ["m68", "pal5"])
 def test_no_candidate_lies_beyond_the_limits_even_with_nothing_to_spare(name):
-    strips = downloading.control_strips(parts_of(Stream.load(name)))
+    strips = archive_download.control_strips(parts_of(Stream.load(name)))
     selector, stars = strips.selector, stars_at_the_edge(strips, 150_000, np.random.default_rng(2))
     found = selector.candidates(stars, np.ones(len(stars["ra"]), bool)).stars
     found = pd.DataFrame({key: found[key] for key in stars if key != "direction"})[selector.footprint.is_fitted(found)]
@@ -149,9 +149,9 @@ def test_no_candidate_lies_beyond_the_limits_even_with_nothing_to_spare(name):
 @pytest.mark.filterwarnings("ignore:model.axes")
 def test_the_plan_serves_other_galaxies_of_the_prior_and_not_any_selection(m68, plan):
     request = Request(kind="sky", url="", query=m68.config.query.model_dump(mode="json"), id_ranges=plan[0])
-    request.limits, strips = plan[1], downloading.control_strips(parts_of(m68))
+    request.limits, strips = plan[1], archive_download.control_strips(parts_of(m68))
     heavier = m68.replace({"potential.halo.density_msun_kpc3": 1.1 * m68.config.potential.halo.density_msun_kpc3})
-    other = downloading.control_strips(parts_of(heavier))
+    other = archive_download.control_strips(parts_of(heavier))
     assert what_is_lacking(request, other) is None
     looser = replace(strips, selector=replace(strips.selector, threshold=strips.selector.threshold / 10))
     assert "more narrowly" in what_is_lacking(request.model_copy(update={"id_ranges": [(0, 12 * 2**59)]}), looser)

@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 from streamdask._utils.units import KM_S_PER_KPC_MYR, TWO_PI
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.calibration.calibration_result import FIGURE_NAMES
 from streamdask.calibration.parameters import parameters
 from streamdask.calibration.snapshot import read_snapshot
 from streamdask.dynamics.actions import follow
 from streamdask.errors import StreamdaskError
 from streamdask.io.stream_file import load_config
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction import predict
 from streamdask.stripping.laws import StrippingLaws
 from streamdask.stripping.sampler import Sampler

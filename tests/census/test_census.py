@@ -12,8 +12,8 @@ from census.conftest import MARKUP, QUICK
 from streamdask import Stream, StreamdaskError, census
 from streamdask.cli import main
 from streamdask.io.paths import Location
-from streamdask.studies.census import stages, taking
-from streamdask.studies.census.roll import Entry
+from streamdask.studies.census import census_run, cluster_jobs
+from streamdask.studies.census.cluster_list import Entry
 
 
 def rows_of(out):
@@ -27,7 +27,7 @@ def read_json(path):
 @pytest.fixture
 def copied(taken, tmp_path, monkeypatch):
     """The finished census in another folder, and the command that would go on with it, but without the slow figures."""
-    monkeypatch.setattr(taking, "render_atlas", lambda _: {})
+    monkeypatch.setattr(census_run, "render_atlas", lambda _: {})
     shutil.copytree(taken.out, out := tmp_path / "out")
     return out, [str(out) if word == str(taken.out) else word for word in taken.command]
 
@@ -106,7 +106,7 @@ def test_a_stopped_census_goes_on_and_repeats_no_finished_work(taken, copied, mo
         (out / name).unlink()
     (out / "Pal_5" / "census-together.json").write_text('{"key": ')
     untouched = (out / "NGC_4590" / "summary.json").stat().st_mtime_ns
-    monkeypatch.setattr(stages, "fit_galaxy", lambda *_: 1 / 0)
+    monkeypatch.setattr(cluster_jobs, "fit_galaxy", lambda *_: 1 / 0)
     assert main(command) == 0
     assert (out / "NGC_4590" / "summary.json").stat().st_mtime_ns == untouched
     for name in ("census.ecsv", "census.json"):
@@ -116,7 +116,7 @@ def test_a_stopped_census_goes_on_and_repeats_no_finished_work(taken, copied, mo
 @pytest.mark.parametrize("change", [["--max-g", "19.5"], ["--set", "search.purity=0.9"], ["--where", "parallax<0.2"]])
 def test_saved_work_is_not_used_for_other_settings_or_stars(change, copied, monkeypatch):
     out, command = copied
-    monkeypatch.setattr(stages, "predict", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(cluster_jobs, "predict", lambda *_, **__: 1 / 0)
     assert main([*command, *change, "--only", "pal5"]) == 2
     assert [row["status"] for row in rows_of(out).values()] == ["failed"]
     assert read_json(out / "census.json")["other_folders"] == ["NGC_4590"]
@@ -124,7 +124,7 @@ def test_saved_work_is_not_used_for_other_settings_or_stars(change, copied, monk
 
 def test_saved_work_is_not_used_once_a_file_that_a_setting_names_has_changed(copied, tmp_path, monkeypatch):
     keys, command = [], copied[1][: copied[1].index("--set")]
-    monkeypatch.setattr(stages, "_saved", lambda _, key: keys.append(key) or 1 / 0)
+    monkeypatch.setattr(cluster_jobs, "_saved", lambda _, key: keys.append(key) or 1 / 0)
     for cells in ("0/0-11", "0/0-11", "0/0-10"):
         (tmp_path / "moc.txt").write_text(cells)
         main([*command, "--only", "M68", "--set", f"search.moc={tmp_path}/moc.txt"])
@@ -158,8 +158,8 @@ def test_a_mistake_is_refused_before_any_work(arguments, words, clusters, mocks,
 
 
 def test_a_worker_that_cannot_see_the_folder_writes_nothing(tmp_path):
-    plan = stages.Plan(Location.of(tmp_path / "elsewhere"), None, None, "auto", "kroupa", 20.0, 8, 1, 0)
-    assert "shared disk" in stages.fit_alone(plan, Entry("Pal 5", "Pal_5"))["cause"]
+    plan = cluster_jobs.Plan(Location.of(tmp_path / "elsewhere"), None, None, "auto", "kroupa", 20.0, 8, 1, 0)
+    assert "shared disk" in cluster_jobs.fit_alone(plan, Entry("Pal 5", "Pal_5"))["cause"]
     assert not list(tmp_path.iterdir())
 
 

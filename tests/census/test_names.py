@@ -11,7 +11,7 @@ from streamdask import StreamdaskWarning
 from streamdask.io.tables import find_member_lists
 from streamdask.prediction.cluster_table import ClusterTable
 from streamdask.studies.census.census_table import as_ecsv, table_of
-from streamdask.studies.census.roll import Settings, call_roll, folder_name
+from streamdask.studies.census.cluster_list import Settings, folder_name, load_clusters
 
 
 @given(st.text())
@@ -41,7 +41,7 @@ def test_files_are_known_by_the_cluster_in_their_names_and_a_note_is_passed_over
         (tmp_path / name).write_text("Ask about the faint end.\n")
     table = ClusterTable.read(Table({"name": ["Pal 5", "NGC 5904", "NGC 7089", "mine"]}))
     with pytest.warns(StreamdaskWarning, match="notes.txt is passed over") as caught:
-        entries = call_roll(find_member_lists(tmp_path), table, None, Settings.of(None, False))
+        entries = load_clusters(find_member_lists(tmp_path), table, None, Settings.of(None, False))
     failed = {each.name: bool(each.cause) for each in entries}
     assert failed == {"Pal 5": False, "NGC 5904": False, "NGC 7089": True, "mine": True, "GD-1": True}
     assert len(caught) == 1

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from streamdask import Stream, StreamdaskError, StreamdaskWarning
-from streamdask.analysis import orbiting
 from streamdask.io.cache import cached
+from streamdask.measurement import cluster_orbit
 
 
 @dataclass
@@ -70,7 +70,7 @@ def test_another_sun_shares_the_galaxys_tables_but_not_the_orbit(folder, monkeyp
     """The cluster is placed from the Sun, so its orbit changes. The Galaxy does not."""
     first = Stream.load("m68")._parts.orbiting
     _ = first.orbit
-    monkeypatch.setattr(orbiting, "build_potential", lambda _: pytest.fail("The potential was built again."))
+    monkeypatch.setattr(cluster_orbit, "build_potential", lambda _: pytest.fail("The potential was built again."))
     moved = Stream.load("m68", {"sun.radius_kpc": 8.1})._parts.orbiting
     assert moved.orbit.point[0] == pytest.approx(first.orbit.point[0] - 0.175)
     assert [len(list(folder.glob(f"{kind}-*"))) for kind in ("MassModel", "ClusterOrbit")] == [1, 2]

@@ -2,15 +2,15 @@
 
 import pytest
 
-from streamdask.analysis.grid_contents import FIT_SECTIONS
-from streamdask.analysis.grid_request import GridRequest
-from streamdask.analysis.mock_request import MockRequest
-from streamdask.analysis.selection_record import cuts_digest
 from streamdask.config.base import Section
 from streamdask.config.cuts import Query, Window
 from streamdask.config.dependence import sections_used, with_defaults
 from streamdask.config.schema import Config
 from streamdask.config.values import config_values
+from streamdask.measurement.grid_contents import FIT_SECTIONS
+from streamdask.measurement.grid_request import GridRequest
+from streamdask.measurement.mock_request import MockRequest
+from streamdask.measurement.selection_record import cuts_digest
 
 
 def grid_settings(stream, kind):

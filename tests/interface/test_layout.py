@@ -17,7 +17,7 @@ LAYERS = [
     {"simulation"},
     {"io"},
     {"parallel", "report"},
-    {"analysis", "plot"},
+    {"measurement", "plot"},
     {"stream"},
     {"prediction"},
     {"calibration"},

@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 from streamdask import Grid, Stream, StreamdaskError, plot
-from streamdask.analysis import marginalising
 from streamdask.cli import main
 from streamdask.config import limits
+from streamdask.measurement import marginalising
 from streamdask.selection.footprint import at_directions
 from streamdask.simulation import galaxy_draws
 from streamdask.stream import parts_of

@@ -3,8 +3,8 @@ import pytest
 
 from streamdask import Stream
 from streamdask._utils.units import KM_S_PER_KPC_MYR
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.config.galaxy import Cluster, Potential, Sun
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 
 # The structure is that of Baumgardt's catalogue.
 M68_BY_ORBITS = {"model.engine": "orbits", "cluster.half_mass_radius_pc": 7.3, "cluster.relaxation_time_myr": 3020}

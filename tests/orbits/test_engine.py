@@ -6,9 +6,9 @@ import xarray as xr
 from astropy.coordinates import SkyCoord
 
 from streamdask import Grid, OrbitError, Stream, StreamdaskError, StreamdaskWarning
-from streamdask.analysis.describing import describe
 from streamdask.dynamics.frames import direction, separation_deg
 from streamdask.dynamics.galpy_import import galpy_module
+from streamdask.measurement.descriptions import describe
 from streamdask.stream import parts_of
 
 WITHOUT_ANGLES = {"model.perpendicular": None, "model.stripping_angle": None, "model.axes": None}

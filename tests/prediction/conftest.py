@@ -5,9 +5,9 @@ import pytest
 
 from streamdask import StreamdaskWarning
 from streamdask._utils.units import KM_S_PER_KPC_MYR
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.config.galaxy import Cluster, Potential, Sun
 from streamdask.io.stream_file import load_config
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 
 from support import shared_file
 

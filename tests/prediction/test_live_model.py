@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from streamdask import OrbitError, Stream, StreamdaskError, StreamdaskWarning
 from streamdask._utils.units import TWO_PI
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.io.stream_file import load_config
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction import predict
 from streamdask.prediction.cluster_table import ClusterTable
 from streamdask.prediction.modelling import live_model

@@ -7,11 +7,11 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 from streamdask import OrbitError, Stream, StreamdaskError, StreamdaskWarning
-from streamdask.analysis.orbiting import OrbitingCluster
 from streamdask.config.cuts import Track
 from streamdask.config.galaxy import Cluster
 from streamdask.dynamics.frames import direction, longitude_latitude, rotate
 from streamdask.io.stream_file import load_config
+from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.cluster_table import ClusterTable
 from streamdask.prediction.observing import HiddenByDiscError, Tracer, enclosing_box, passes_twice, plan_observing
 from streamdask.selection.footprint import at_directions

@@ -17,9 +17,9 @@ from numpy.testing import assert_allclose
 from zero_point import zpt
 
 from streamdask import StreamdaskError
-from streamdask.analysis.grid_request import GridRequest
 from streamdask.config.observation import REAL_SKY
 from streamdask.dynamics.frames import direction, separation_deg, sine_of_galactic_latitude
+from streamdask.measurement.grid_request import GridRequest
 from streamdask.survey.scanning import ERAS, axis_and_sun, scans_of
 from streamdask.survey.sky_maps import pixel_centres, pixels_of
 

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from streamdask import StreamdaskError
-from streamdask.analysis.grid import contents_of
 from streamdask.config.schema import Prior
 from streamdask.inference.densities import Densities
 from streamdask.inference.intervals import Distribution
 from streamdask.inference.joint import ForegroundModel, fit_jointly
+from streamdask.measurement.grid import contents_of
 from streamdask.studies.validation import studies
 from streamdask.studies.validation.injections import binomial_deviations, inject, recover
 

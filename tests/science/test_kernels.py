@@ -106,5 +106,5 @@ def test_the_galactic_latitude_is_astropys(shape):
 
 
 def test_a_grid_needs_none_of_astropys_coordinates():
-    script = "import sys, streamdask.analysis.grid_request; sys.exit('astropy.coordinates' in sys.modules)"
+    script = "import sys, streamdask.measurement.grid_request; sys.exit('astropy.coordinates' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

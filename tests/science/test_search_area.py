@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from mocpy import MOC, TimeMOC
 
 from streamdask import StreamdaskError
-from streamdask.analysis.grid_request import GridRequest
 from streamdask.io.search_files import build_search_area
+from streamdask.measurement.grid_request import GridRequest
 from streamdask.survey.search_area import PolygonArea
 
 RNG = np.random.default_rng(0)

@@ -7,8 +7,8 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 from streamdask import Grid, ReadOptions, StreamdaskError, StreamdaskWarning
-from streamdask.analysis import angles_engine
-from streamdask.analysis.grid import contents_of
+from streamdask.measurement import angles_engine
+from streamdask.measurement.grid import contents_of
 
 
 @pytest.fixture(scope="module")

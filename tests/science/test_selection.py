@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamdask import ReadOptions, StreamdaskError
-from streamdask.analysis.grid import contents_of
 from streamdask.config.cuts import Neighbours, Window
 from streamdask.io.tables import read_stars
+from streamdask.measurement.grid import contents_of
 from streamdask.selection.colour_magnitude import Polygons
 from streamdask.selection.footprint import AngleBins
 from streamdask.selection.selector import has_neighbours

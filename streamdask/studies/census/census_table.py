@@ -10,10 +10,10 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from streamdask._utils.version import __version__
-from streamdask.analysis.marginal_cautions import marginal_doubts
 from streamdask.config.values import validate_config
-from streamdask.studies.census.roll import Entry
-from streamdask.studies.census.stages import Outcome
+from streamdask.measurement.marginal_cautions import marginal_doubts
+from streamdask.studies.census.cluster_jobs import Outcome
+from streamdask.studies.census.cluster_list import Entry
 
 Row = dict[str, Any]
 

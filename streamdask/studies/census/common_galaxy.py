@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
-from streamdask.analysis.galaxy_fitting import family_of
-from streamdask.analysis.galaxy_summary import described, sample
-from streamdask.analysis.parts import Parts
 from streamdask.config.galaxy import SHARED_PARAMETERS
 from streamdask.config.values import validate_config
 from streamdask.dynamics.galaxy_family import PARAMETERS, SHARED, square_root
 from streamdask.inference.intervals import ONE_SIGMA
+from streamdask.measurement.galaxy_fitting import family_of
+from streamdask.measurement.galaxy_summary import described, sample
+from streamdask.measurement.stream_parts import Parts
 from streamdask.simulation.galaxy_draws import standard_normals
+from streamdask.studies.census.cluster_jobs import Outcome
 from streamdask.studies.census.pooling import Factor, Pooled, pool
-from streamdask.studies.census.stages import Outcome
 
 _CURVE_RADII_KPC, _CURVE_SAMPLES = np.arange(3.0, 40.5, 1.0), 256
 # Rounding keeps the stream files short, and alike on machines whose last digits differ.

@@ -11,14 +11,14 @@ import pandas as pd
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.progress import progress_bar
-from streamdask.analysis.grid import Grid, contents_of
-from streamdask.analysis.mock_request import MockRequest
-from streamdask.analysis.parts import Parts
 from streamdask.config.schema import Prior
 from streamdask.inference.densities import Densities
 from streamdask.inference.intervals import ONE_SIGMA
 from streamdask.inference.joint import ForegroundModel, fit_jointly
 from streamdask.inference.paper import fit_as_the_paper
+from streamdask.measurement.grid import Grid, contents_of
+from streamdask.measurement.mock_request import MockRequest
+from streamdask.measurement.stream_parts import Parts
 from streamdask.parallel.cluster import map_in_order
 from streamdask.selection.footprint import AngleBins
 from streamdask.selection.selector import Selector

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from streamdask.analysis.galaxy_fitting import family_of
-from streamdask.analysis.galaxy_summary import in_physical_units
 from streamdask.config.limits import checked_seed
 from streamdask.errors import StreamdaskError
+from streamdask.measurement.galaxy_fitting import family_of
+from streamdask.measurement.galaxy_summary import in_physical_units
 from streamdask.stream import Stream, parts_of
 from streamdask.studies.validation.marginal_fits import GALAXY_QUANTITIES, Row, describe_fit, fit_list
 from streamdask.studies.validation.mock_lists import MockList, make_list

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Columns
-from streamdask.analysis.galaxy_fitting import counting_for
-from streamdask.analysis.galaxy_summary import described, sample, summarise_galaxy_fit
-from streamdask.analysis.marginal_cautions import marginal_doubts
-from streamdask.analysis.marginalising import Marginal, marginalise
-from streamdask.analysis.parts import Parts
-from streamdask.analysis.selecting import GivenStars
 from streamdask.config.schema import Config
 from streamdask.inference.intervals import ONE_SIGMA
 from streamdask.io.tables import Stars
+from streamdask.measurement.galaxy_fitting import counting_for
+from streamdask.measurement.galaxy_summary import described, sample, summarise_galaxy_fit
+from streamdask.measurement.marginal_cautions import marginal_doubts
+from streamdask.measurement.marginalising import Marginal, marginalise
+from streamdask.measurement.star_selection import GivenStars
+from streamdask.measurement.stream_parts import Parts
 from streamdask.studies.validation.true_streams import MAX_G
 
 Row = dict[str, Any]

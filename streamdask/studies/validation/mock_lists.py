@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns, concatenate, take
-from streamdask.analysis.parts import Parts
 from streamdask.dynamics.frames import SKY_COLUMNS, direction, separation_deg
 from streamdask.inference.allowance import UNKNOWN_COMPLETENESS
+from streamdask.measurement.stream_parts import Parts
 
 STATED_COMPLETENESS, STATED_PURITY = (0.5, 0.9), (0.7, 0.95)
 _UNSTATED_PURITY = (0.7, 1.0)

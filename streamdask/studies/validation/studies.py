@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.progress import note
-from streamdask.analysis.galaxy_fitting import family_of
-from streamdask.analysis.grid import Grid, contents_of
 from streamdask.config.limits import checked_count
 from streamdask.errors import StreamdaskError
 from streamdask.inference.joint import ForegroundModel, draw_foreground_shares, fit_jointly
 from streamdask.inference.paper import fit_as_the_paper
+from streamdask.measurement.galaxy_fitting import family_of
+from streamdask.measurement.grid import Grid, contents_of
 from streamdask.stream import Stream, parts_of
 from streamdask.studies.validation.injections import Injections, coverage, inject, recover, rng_for
 from streamdask.studies.validation.marginal_coverage import CoverageStudy, plan, summarise_coverage

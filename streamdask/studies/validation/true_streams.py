@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns, take
-from streamdask.analysis.galaxy_fitting import family_of
-from streamdask.analysis.marginalising import stripping_errors
-from streamdask.analysis.parts import Parts
 from streamdask.config.galaxy import Bar, Lmc
 from streamdask.dynamics.frames import SKY_COLUMNS
 from streamdask.dynamics.galaxy_family import PARAMETERS, Scene
 from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.perturbers import with_bar, with_lmc
+from streamdask.measurement.galaxy_fitting import family_of
+from streamdask.measurement.marginalising import stripping_errors
+from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.track_residuals import BAND_DEG
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer

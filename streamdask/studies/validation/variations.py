@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.progress import note
-from streamdask.analysis.selecting import read_members
 from streamdask.config.limits import checked_max_g
 from streamdask.config.schema import Config
 from streamdask.errors import StreamdaskError, did_you_mean
 from streamdask.io.tables import ReadOptions
+from streamdask.measurement.star_selection import read_members
 from streamdask.stream import Stream
 
 GROUPS = ("model", "envelope", "magnitude", "window", "bins", "distance", "halo")

@@ -1,0 +1,74 @@
+"""Takes raw Gaia rows through the full selections of one stream or more, reading only what they can use."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from streamdask._utils.progress import note
+from streamdask.config.schema import Config
+from streamdask.errors import StreamdaskError
+from streamdask.io.archive.manifest import read_manifest
+from streamdask.io.archive.pixels import IdRange
+from streamdask.io.archive.sky import sky_ranges
+from streamdask.io.paths import Location
+from streamdask.io.tables import Catalogue, ReadOptions, open_catalogue
+from streamdask.io.tables.folders import sky_tiled_folder
+from streamdask.io.tables.formats import is_path
+from streamdask.io.tables.hats import check_tiles, tiles_within
+from streamdask.measurement.download_checks import check_download, searched_cells, table_notices
+from streamdask.measurement.selected_stars import Selection, each_once
+from streamdask.selection.control import ControlStrips
+from streamdask.selection.preselection import NEEDED_COLUMNS
+from streamdask.selection.raw_rows import RawSelection
+from streamdask.selection.selector import Selector
+
+
+class RawCatalogue:
+    """A table is opened at once, so that a bad one is refused at once. HATS tiles wait until the sky is known."""
+
+    def __init__(self, source: Any, options: ReadOptions, required: Sequence[str]) -> None:
+        self._location = Location.of(source, options.storage_options) if is_path(source) else None
+        self._open = partial(open_catalogue, source, options, required)
+        self._tiled = sky_tiled_folder(self._location) if self._location else None
+        self._whole = None if self._tiled else self._open()
+
+    def select(self, streams: Sequence[tuple[Config, Selector]]) -> list[Selection]:
+        """Return the selection of each stream, from one pass over the rows."""
+        from streamdask.parallel.catalogue_tasks import sift_catalogue
+
+        all_strips = [ControlStrips(selector, config.neighbours, config.control) for config, selector in streams]
+        catalogue = self._whole or self._open_within_reach(all_strips)
+        manifest = read_manifest(self._location) if self._location else None
+        searched, all_steps = searched_cells(manifest), []
+        for strips in all_strips:
+            check_download(catalogue, manifest, strips)
+            control = strips.prepared() if catalogue.names >= set(NEEDED_COLUMNS) and strips.shifts else None
+            all_steps.append(RawSelection(strips.selector, strips.neighbours, control, searched))
+        all_candidates, notes = sift_catalogue(catalogue, all_steps)
+
+        selections = []
+        for (config, selector), steps, candidates in zip(streams, all_steps, all_candidates, strict=True):
+            sieve, foreground, notices = steps.finish(candidates)
+            warnings = [*notes, *table_notices(manifest, config), *selector.skipped_cuts(catalogue.names), *notices]
+            selections.append(Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground))
+        return selections
+
+    def _open_within_reach(self, all_strips: Sequence[ControlStrips]) -> Catalogue:
+        skies = [sky_ranges(strips.selector.query, strips.can_reach) for strips in all_strips]
+        catalogue = self._open(partial(self._tiles_in, skies)) if any(skies) else None
+        if catalogue and catalogue.names >= set(NEEDED_COLUMNS):
+            return catalogue
+        # Without the pre-selection, a star anywhere in the query's box may be kept.
+        return self._open(partial(self._tiles_in, [sky_ranges(strips.selector.query) for strips in all_strips]))
+
+    def _tiles_in(self, skies: Sequence[Sequence[IdRange]], files: list[Location]) -> list[Location]:
+        assert self._tiled is not None
+        for sky in skies:
+            check_tiles(self._tiled, files, sky)
+        wanted = {file.url for sky in skies for file in tiles_within(files, sky)}
+        if not wanted:
+            raise StreamdaskError(f"No tile of {self._tiled} lies where the selection reaches. Check the stream.")
+        note(f"Reading {len(wanted):,} of the {len(files):,} files of {self._tiled}")
+        return [file for file in files if file.url in wanted]

@@ -1,0 +1,180 @@
+"""The outcome of a fit, as users hold it."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamdask._utils.version import __version__
+from streamdask.io.paths import Location, PathLike
+from streamdask.io.results import write_results
+from streamdask.measurement.fitting import Fit
+from streamdask.measurement.marginal_views import marginal_dataset, marginal_plot_data
+from streamdask.report.plot_data import FitData
+from streamdask.report.text import describe_result, headline
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from streamdask.measurement.marginalising import Marginal
+
+_RATE_BINS = 200
+
+
+class Result:
+    """A stream's measured age and mass loss, with the checks and warnings that go with them.
+
+    `Stream.measure` and `Grid.fit` return one. Print it to see the result in words.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of summary.json. Each key names its unit. Read ``reliable`` and ``warnings`` first.
+    selection : Selection
+        The stars in the window.
+    grid : Grid
+        The grid that they were fitted to.
+
+    Examples
+    --------
+    >>> from streamdask import Stream
+    >>> result = Stream.load("m68").measure(realisations=10, fixed_galaxy=True)
+    >>> result
+    <Result: The mock stream of M68 is 1... Gyr old ...>
+    >>> result.summary["reliable"]
+    True
+    """
+
+    def __init__(self, grid: Any, fit: Fit, summary: dict[str, Any], marginal: Marginal | None = None) -> None:
+        self.grid, self.selection, self.summary, self._fit = grid, fit.selection, summary, fit
+        self._marginal = marginal
+
+    @cached_property
+    def marginal(self) -> xr.Dataset | None:
+        """The posterior that allows for the Galaxy and the list, with its draws. None if the Galaxy was fixed.
+
+        ``probability(age, rate)`` sums to one, and ``age_density`` is its density per Myr. The ages' cells grow with
+        the age. Each draw has its ``offsets``, its ``surface_density(draw, age, angle)`` and its ``weight``.
+
+        Examples
+        --------
+        >>> from streamdask import Stream
+        >>> marginal = Stream.load("m68").measure(realisations=10, draws=8).marginal
+        >>> marginal.surface_density.dims
+        ('draw', 'age', 'angle')
+        """
+        return None if self._marginal is None else marginal_dataset(self._marginal)
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        """The posterior in the stream file's Galaxy, over the age in Myr and the rate in stars per Myr per arm.
+
+        ``probability(age, rate)`` sums to one. ``age_density`` is its density per Myr, and ``paper_age_density`` and
+        ``log_likelihood`` are those of the paper's method.
+
+        Examples
+        --------
+        >>> from streamdask import Stream
+        >>> posterior = Stream.load("m68").measure(realisations=10, fixed_galaxy=True).posterior
+        >>> round(float(posterior.probability.sum()), 2)
+        1.0
+        """
+        import xarray as xr
+
+        joint, paper, per_myr = self._fit.joint, self._fit.paper, {"units": "1 / Myr"}
+        log_edges = np.linspace(*joint.log_rate.equal_tails(1 - 1e-6), _RATE_BINS + 1)
+        return xr.Dataset(
+            {
+                "probability": (("age", "rate"), joint.over_rates(log_edges), {"units": "1"}),
+                "age_density": ("age", joint.age.density, per_myr),
+                "paper_age_density": ("age", paper.age.density, per_myr),
+                "log_likelihood": ("age", paper.log_likelihood, {"units": "1"}),
+            },
+            {
+                "age": ("age", paper.age.values, {"units": "Myr"}),
+                "rate": ("rate", np.exp((log_edges[1:] + log_edges[:-1]) / 2), per_myr | {"long_name": "N_T"}),
+            },
+            {"streamdask_version": __version__, "config": json.dumps(self.summary["config"])},
+        )
+
+    @cached_property
+    def plot_data(self) -> FitData:
+        """The arrays that `streamdask.plot` draws beside the posterior.
+
+        ``counts`` holds the stars in each bin from ``lower`` to ``upper`` (rad), and ``stream`` and ``foreground``
+        the numbers expected there at the best age. ``pericentres`` are in Myr before today.
+
+        Examples
+        --------
+        >>> from streamdask import Stream
+        >>> result = Stream.load("m68").measure(realisations=10, fixed_galaxy=True)
+        >>> int(result.plot_data.counts.sum()) == result.summary["n_stars"]
+        True
+        """
+        joint, grid, counts = self._fit.joint, self._fit.grid, self._fit.counts
+        share, isochrone = joint.median_share, grid.tables.isochrone
+        up_to_the_tip = np.array([isochrone.bp_rp, isochrone.g])[:, : isochrone.tip + 1]
+        return FitData(
+            lower=grid.bins.lower,
+            upper=grid.bins.upper,
+            counts=counts,
+            stream=counts.sum() * (1 - share) * joint.densities.shares[joint.age.best],
+            foreground=counts.sum() * share * joint.foreground.shape,
+            pericentres=grid.tables.pericentres,
+            selected=replace(self.selection.plot_data, isochrone=up_to_the_tip),
+            marginal=marginal_plot_data(self._marginal) if self._marginal else None,
+        )
+
+    def save(self, folder: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write summary.json, report.html, posterior.csv, posterior.nc, posterior.png and stars.csv.
+
+        A marginal result adds marginal.nc.
+
+        Parameters
+        ----------
+        folder : str or path
+            A path or URL. It must be new or empty, or hold earlier results, which are then replaced.
+        storage_options : dict, optional
+            Options for fsspec, such as a bucket's credentials.
+
+        Examples
+        --------
+        >>> from streamdask import Stream
+        >>> Stream.load("m68").measure(realisations=10, fixed_galaxy=True).save("results")
+        """
+        from streamdask.report.page import render_files
+
+        columns = [self.posterior[name] for name in ("age", "paper_age_density", "log_likelihood", "age_density")]
+        table, header = io.BytesIO(), "age_myr,posterior_per_myr,log_likelihood,joint_posterior_per_myr"
+        np.savetxt(table, np.transpose(columns), "%.9g", ",", header=header, comments="")
+        files = render_files(self) | {
+            "posterior.csv": table.getvalue(),
+            "posterior.nc": bytes(self.posterior.to_netcdf(engine="scipy")),
+            "stars.csv": self.selection.stars.to_csv(index=False).encode(),
+        }
+        if self.marginal is not None:
+            posterior = self.marginal[["probability", "age_density", "weight"]].drop_vars("parameter", errors="ignore")
+            files["marginal.nc"] = bytes(posterior.to_netcdf(engine="scipy"))
+        write_results(Location.of(folder, storage_options), files, self.summary, outdated=["marginal.nc"])
+
+    def __str__(self) -> str:
+        return describe_result(self.summary)
+
+    def __repr__(self) -> str:
+        return f"<Result: {headline(self.summary)}>"
+
+    def _repr_html_(self) -> str:
+        from streamdask.report.page import render_brief
+
+        return render_brief(self)
+
+
+def fit_of(result: Result) -> Fit:
+    """Give the package's own studies a result's fit in the stream file's Galaxy."""
+    return result._fit

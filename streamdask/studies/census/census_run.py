@@ -1,0 +1,225 @@
+"""Takes a census: fits each stream alone, combines their Galaxies, and measures each stream in the others' Galaxy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from streamdask._utils.progress import progress_bar
+from streamdask._utils.version import __version__
+from streamdask.config import limits
+from streamdask.config.values import Overrides
+from streamdask.errors import StreamdaskError, did_you_mean
+from streamdask.io.paths import Location, PathLike
+from streamdask.io.results import CENSUS_SUMMARY, check_results_folder, claim_results_folder, write_results
+from streamdask.io.tables import ReadOptions, find_member_lists
+from streamdask.parallel.jobs import map_jobs
+from streamdask.prediction.cluster_table import ClusterTable
+from streamdask.prediction.modelling import ENGINES
+from streamdask.report.atlas import render_atlas
+from streamdask.report.atlas_data import Atlas
+from streamdask.studies.census.census_table import Row, as_ecsv, row_of, table_of
+from streamdask.studies.census.cluster_jobs import (
+    Outcome,
+    Plan,
+    fit_alone,
+    measure_together,
+    named_files,
+    other_clusters,
+    withdraw_results,
+)
+from streamdask.studies.census.cluster_list import Entry, Settings, load_clusters
+from streamdask.studies.census.common_galaxy import CommonGalaxy
+from streamdask.studies.census.relation import fit_relation
+
+_RESULTS = (CENSUS_SUMMARY, "census.ecsv", "census.png", "report.html")
+
+
+def census(
+    members: Any,
+    *,
+    clusters: Any,
+    out: PathLike,
+    metallicities: Any = None,
+    only: Iterable[str] | None = None,
+    overrides: Overrides = None,
+    complete: bool = False,
+    engine: str = "auto",
+    mass_function: str = "kroupa",
+    draws: int | None = None,
+    realisations: int | None = None,
+    max_g: float | None = 20.0,
+    options: ReadOptions | None = None,
+    seed: int = 0,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Table:
+    """Measure the age and mass loss of many clusters' streams in one Galaxy, as ``streamdask census`` does.
+
+    Each cluster gets what ``init`` and ``run`` would give it, with the Galaxy that the other streams measure as its
+    prior. A cluster that fails becomes a row with its cause. The same call goes on with a census that was stopped.
+
+    Parameters
+    ----------
+    members : path, URL, table or data frame
+        An HDF5 file with a group for each cluster, a folder of lists named for their clusters, or one table with a
+        column of the clusters' names.
+    clusters : path, URL or table
+        A table of clusters, as `streamdask.prediction.predict` reads it.
+    out : str or path
+        The folder for census.ecsv, census.json, the atlas report.html, and a folder of results for each cluster.
+    metallicities : path, URL or table, optional
+        A table of clusters' names and metallicities.
+    only : list of str, optional
+        The clusters to take, in any usual spelling. The Galaxy is then fitted to these alone.
+    overrides : mapping or list of str, optional
+        Settings for every stream file, by "section.key". A key such as "NGC 288:search.radius_deg" is for one cluster.
+    complete : bool
+        Whether each list holds every member that Gaia detects in its window, down to `max_g`.
+    engine : {"auto", "angles", "orbits"}
+        How stars are taken from each cluster to the sky.
+    mass_function : {"kroupa", "catalogue"}
+        Kroupa's mass function, or one power law with each cluster's slope in the column ``MF`` of `clusters`.
+    draws : int, optional
+        The number of Galaxies that each stream's result is marginalised over. By default it is 256, or 1,024 if few
+        of those fit the stream's stars.
+    realisations : int, optional
+        The number of mock streams in each cluster's grid: by default 1,000, or 100 with the orbits engine.
+    max_g : float or None
+        Only stars brighter than this observed G magnitude count. None sets no limit.
+    options : ReadOptions, optional
+        How to read the lists.
+    seed : int
+        The same seed gives the same result, on any number of workers.
+    storage_options : dict, optional
+        Options for fsspec, such as a bucket's credentials.
+
+    Returns
+    -------
+    astropy.table.Table
+        A row for each cluster, with units. Read ``status`` first. The mass loss is that of both arms together.
+        ``meta["galaxy"]`` holds the common Galaxy, ``meta["relation"]`` the fit of the mass loss, and
+        ``meta["warnings"]`` the text of each cluster's warnings by their codes.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> from streamdask import Stream, census
+    >>> m68 = Stream.load("m68")
+    >>> clusters = Table([{"name": "M68", **m68.config.cluster.model_dump(exclude_none=True)}])
+    >>> mock = m68.mock_catalogue(age=1400, rate=10).assign(cluster="NGC 4590")
+    >>> table = census(mock, clusters=clusters, out="census", draws=16, realisations=4)
+    >>> str(table["cluster"][0]), str(table["mass_loss"].unit)
+    ('M68', 'solMass / Myr')
+    """
+    settings = Settings.of(overrides, complete)
+    plan = Plan(
+        Location.of(out, storage_options),
+        ClusterTable.read(clusters, storage_options),
+        None if metallicities is None else ClusterTable.read(metallicities, storage_options),
+        _chosen(engine, ENGINES, "engine"),
+        _chosen(mass_function, ("kroupa", "catalogue"), "mass function"),
+        limits.checked_max_g(max_g),
+        None if draws is None else limits.checked_draws(draws, False)[0],
+        None if realisations is None else limits.checked_realisations(realisations),
+        limits.checked_seed(seed),
+    )
+    _check(plan, settings)
+    entries = load_clusters(find_member_lists(members, options, storage_options), plan.clusters, only, settings)
+    claim_results_folder(plan.out, CENSUS_SUMMARY)
+    for name in _RESULTS:  # They would not match the clusters' folders, if this run were stopped.
+        (plan.out / name).remove()
+
+    alone = fit_each_alone(plan, entries)
+    fits = {name: outcome for name, outcome in alone.items() if "cause" not in outcome}
+    galaxy = CommonGalaxy(fits) if fits else None
+    jobs = {
+        each: (each, fits[each.name], galaxy.prior_for(each.name)) for each in entries if galaxy and each.name in fits
+    }
+    together = _run("measure-stream", "Measuring the streams", measure_together, plan, jobs)
+    return _publish(plan, settings, entries, alone, together, galaxy)
+
+
+def fit_each_alone(plan: Plan, entries: Sequence[Entry]) -> dict[str, Outcome]:
+    """The first stage, for every cluster whose list could be read."""
+    jobs = {each: each for each in entries if not each.cause}
+    return _run("fit-galaxy", "Fitting the Galaxy to each stream", fit_alone, plan, jobs)
+
+
+def _chosen(choice: str, choices: Sequence[str], what: str) -> str:
+    if choice not in choices:
+        raise StreamdaskError(f"There is no {what} '{choice}'. {did_you_mean(str(choice), choices)}")
+    return choice
+
+
+def _check(plan: Plan, settings: Settings) -> None:
+    """Refuse at once what would fail for every cluster, or would replace results of another kind."""
+    for name in ("", *settings.single):
+        named_files(plan, settings.of_cluster(name))
+    if plan.metallicities:
+        plan.metallicities.metallicity("")
+    check_results_folder(plan.out, CENSUS_SUMMARY)
+
+
+def _run(
+    task: str, label: str, job: Callable[[Plan, Any], Outcome], plan: Plan, items: Mapping[Entry, Any]
+) -> dict[str, Outcome]:
+    """Return the outcomes by the clusters' names, in the roll's order."""
+    ended = {}
+    with progress_bar(label, len(items)) as advance:
+        for folder, outcome in map_jobs(task, job, plan, {entry.folder: item for entry, item in items.items()}):
+            ended[folder] = {"cause": str(outcome)} if isinstance(outcome, Exception) else outcome
+            advance(1)
+    return {entry.name: ended[entry.folder] for entry in items}
+
+
+def _publish(
+    plan: Plan,
+    settings: Settings,
+    entries: Sequence[Entry],
+    alone: Mapping[str, Outcome],
+    together: Mapping[str, Outcome],
+    galaxy: CommonGalaxy | None,
+) -> Table:
+    block, rows = galaxy.summary() if galaxy else None, []
+    for entry in entries:
+        influence = block["streams"].get(entry.name) if block else None
+        rows.append(row_of(entry, alone.get(entry.name, {}), together.get(entry.name, {}), influence))
+        if rows[-1]["status"] == "failed":
+            withdraw_results(plan.out / entry.folder)
+    summary = {
+        "clusters": {
+            status: sum(row["status"] == status for row in rows) for status in ("reliable", "unreliable", "failed")
+        },
+        "galaxy": block,
+        "relation": _relation(rows),
+        "warnings": {row["cluster"]: row["warnings"] for row in rows if row["warnings"]},
+        "other_folders": other_clusters(plan.out, entries),
+        "settings": {
+            **{
+                key: getattr(plan, key) for key in ("engine", "mass_function", "max_g", "draws", "realisations", "seed")
+            },
+            "overrides": settings.in_words(),
+        },
+        "streamdask_version": __version__,
+    }
+    places = {each.name: (each.stars.columns["ra"], each.stars.columns["dec"]) for each in entries if each.stars}
+    centres = {
+        name: (fit["config"]["cluster"]["ra_deg"], fit["config"]["cluster"]["dec_deg"])
+        for name, fit in (galaxy.fits if galaxy else {}).items()
+    }
+    samples = (galaxy.samples, galaxy.prior_samples) if galaxy else ({}, {})
+    table = table_of(rows)
+    files = render_atlas(Atlas(rows, summary, places, centres, *samples)) | {"census.ecsv": as_ecsv(table)}
+    write_results(plan.out, files, summary, CENSUS_SUMMARY)
+    table.meta.update(summary)
+    return table
+
+
+def _relation(rows: Sequence[Row]) -> dict[str, Any] | None:
+    names = ("mass", "tidal_frequency", "mass_loss", "mass_loss_lower", "mass_loss_upper")
+    values = [[row[name] for name in names] for row in rows if row["status"] == "reliable"]
+    mass, frequency, loss, lower, upper = np.reshape(values, (-1, len(names))).T
+    return fit_relation(mass, frequency, loss, np.log10(upper / lower) / 2)

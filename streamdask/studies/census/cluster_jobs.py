@@ -1,0 +1,218 @@
+"""The two jobs that a census does for each cluster. Each saves its outcome, so that a killed census goes on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamdask._utils.progress import quietly
+from streamdask._utils.version import __version__
+from streamdask.config.values import PATH_SETTINGS, config_values, validate_config
+from streamdask.dynamics.galaxy_family import SHARED
+from streamdask.errors import StreamdaskError, StreamdaskWarning
+from streamdask.io.cache import digest
+from streamdask.io.paths import Location, read_input
+from streamdask.io.results import SUMMARY, claim_results_folder
+from streamdask.io.tables import ReadOptions, keep_list
+from streamdask.measurement.galaxy_fitting import GalaxyFit, counting_for, fit_galaxy
+from streamdask.measurement.galaxy_summary import described, sample, summarise_galaxy_fit
+from streamdask.measurement.marginal_cautions import doubts_of_the_galaxy
+from streamdask.measurement.star_selection import GivenStars
+from streamdask.measurement.stream_parts import Parts
+from streamdask.prediction import predict
+from streamdask.prediction.cluster_table import ClusterTable
+from streamdask.prediction.composing import StreamFile
+from streamdask.prediction.premises import DEFAULT_REFERENCE, Premises
+from streamdask.stream import Stream, parts_of
+from streamdask.studies.census.cluster_list import Entry, cause_of
+
+STREAM_FILE, MEMBERS_FILE = "stream.toml", "members.fits"
+_ALONE, _TOGETHER = "census-alone.json", "census-together.json"
+_RESULT_FILES = (SUMMARY, "report.html", "posterior.png", "posterior.csv", "posterior.nc", "marginal.nc", "stars.csv")
+_HEADER = "Written by `streamdask census`. galaxy_prior.measured, if present, is what the other streams measured."
+
+# What a job found, as JSON holds it. A job that failed has only a "cause".
+Outcome = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the jobs of all clusters share."""
+
+    out: Location
+    clusters: ClusterTable
+    metallicities: ClusterTable | None
+    engine: str
+    mass_function: str
+    max_g: float | None
+    draws: int | None
+    realisations: int | None
+    seed: int
+
+
+def fit_alone(plan: Plan, entry: Entry) -> Outcome:
+    """Make the cluster's stream file as `init` does, and fit the Galaxy to this stream alone."""
+    return _attempt(plan.out / entry.folder, lambda folder: _fit_alone(plan, entry, folder))
+
+
+def measure_together(plan: Plan, job: tuple[Entry, Outcome, dict[str, Any] | None]) -> Outcome:
+    """Measure the stream as `run` does, in the Galaxy that the other streams found."""
+    return _attempt(plan.out / job[0].folder, lambda folder: _measure_together(plan, *job[1:], folder))
+
+
+def withdraw_results(folder: Location) -> None:
+    """Remove what an earlier census left for a cluster that has now failed, so that nobody takes it for this one's."""
+    if (folder / _ALONE).exists():
+        for name in _RESULT_FILES:
+            (folder / name).remove()
+
+
+def other_clusters(out: Location, entries: Iterable[Entry]) -> list[str]:
+    """The folders that an earlier census left, of clusters that are not in this one."""
+    others = sorted(set(out.names()) - {each.folder for each in entries})
+    return [name for name in others if (out / name).is_folder() and _ALONE in (out / name).names()]
+
+
+def named_files(plan: Plan, settings: Mapping[str, Any]) -> list[str]:
+    """Check some settings, and return a checksum of each file that they name."""
+    options = plan.out.storage_options
+    config = Premises.of(DEFAULT_REFERENCE, settings, options).trial
+    paths = {f"{section}.{key}": getattr(getattr(config, section), key) for section, key in PATH_SETTINGS}
+    return [_checksum(read_input(Location.of(path, options), f"file of {key},")) for key, path in paths.items() if path]
+
+
+def _attempt(folder: Location, work: Callable[[Location], Outcome]) -> Outcome:
+    """A failure is not saved, so the next run tries again."""
+    try:
+        if not folder.parent.names():
+            raise StreamdaskError(f"A worker cannot see {folder.parent}. Put --out on a shared disk, or in a bucket.")
+        with quietly():
+            return work(folder)
+    except Exception as error:
+        return {"cause": cause_of(error)}
+
+
+def _fit_alone(plan: Plan, entry: Entry, folder: Location) -> Outcome:
+    assert entry.stars is not None
+    tables = [each and str(each.table.as_array().tolist()) for each in (plan.clusters, plan.metallicities)]
+    units = [str(column.unit) + name for name, column in plan.clusters.table.columns.items()]
+    stars = {name: _checksum(str(values.tolist()).encode()) for name, values in entry.stars.columns.items()}
+    choices = [plan.engine, plan.mass_function, plan.max_g, repr(entry.settings), named_files(plan, entry.settings)]
+    reading = [entry.stars.dereddened, entry.stars.notes, entry.stars.metadata]
+    key = digest([__version__, entry.name, tables, units, stars, reading, choices])
+    if (saved := _saved(folder / _ALONE, key)) and (folder / MEMBERS_FILE).exists():
+        return saved
+
+    claim_results_folder(folder)
+    withdraw_results(folder)
+    for name in (STREAM_FILE, _ALONE):
+        (folder / name).remove()
+    keep_list(entry.stars, folder / MEMBERS_FILE)
+    options = ReadOptions(storage_options=folder.storage_options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StreamdaskWarning)
+        stream = predict(
+            entry.name,
+            clusters=plan.clusters,
+            metallicities=plan.metallicities,
+            members=folder / MEMBERS_FILE,
+            engine=plan.engine,
+            mass_function=plan.mass_function,
+            overrides=entry.settings,
+            options=options,
+            storage_options=folder.storage_options,
+        )
+    parts = parts_of(stream)
+    notices = [[each.message.code, str(each.message)] for each in caught if isinstance(each.message, StreamdaskWarning)]
+    given = GivenStars.for_fit(folder / MEMBERS_FILE, None, options, "members", entry.name)
+    selection = given.select_for_fit(parts.config, parts.selector("members", plan.max_g))
+    outcome = {
+        "key": key,
+        "config": config_values(stream.config),
+        "sources": stream.file.sources,
+        "notices": notices,
+        "orbit": _orbit(parts),
+        **describe_fit(fit_galaxy(parts, selection, counting_for(parts, selection)), parts),
+    }
+    return _save(folder / _ALONE, outcome)
+
+
+def describe_fit(fit: GalaxyFit, parts: Parts) -> Outcome:
+    """All that the common Galaxy needs of one stream's fit."""
+    prior = sample(fit.family, fit.prior_mean, fit.prior_covariance)
+    blocks = {
+        "galaxy": described(sample(fit.family, fit.mean, fit.covariance), prior),
+        "galaxy_fit": summarise_galaxy_fit(fit),
+    }
+    return blocks | {
+        "mean": fit.mean[:SHARED].tolist(),
+        "covariance": fit.covariance[:SHARED, :SHARED].tolist(),
+        "doubts": [[each.code, str(each)] for each in doubts_of_the_galaxy(blocks, parts.config)],
+    }
+
+
+def _orbit(parts: Parts) -> dict[str, float]:
+    """The tidal frequency is √2 v_c / r on the circular orbit at r = r_peri (1 + e), which strips about as fast."""
+    orbit = parts.orbiting.spherical
+    radius = orbit.pericentre * (1 + orbit.eccentricity)
+    speed = parts.orbiting.galaxy.field.circular_speed(radius)
+    return {
+        "pericentre_kpc": orbit.pericentre,
+        "apocentre_kpc": orbit.apocentre,
+        "tidal_frequency_per_gyr": float(1e3 * np.sqrt(2) * speed / radius),
+    }
+
+
+def _measure_together(plan: Plan, alone: Outcome, others: dict[str, Any] | None, folder: Location) -> Outcome:
+    config = validate_config(alone["config"], {"galaxy_prior.measured": others} if others else None)
+    text = StreamFile(config, alone["sources"]).text(_HEADER)
+    key = digest([alone["key"], text, plan.draws, plan.realisations, plan.seed])
+    saved = _saved(folder / _TOGETHER, key)
+    with suppress(FileNotFoundError):
+        summary = (folder / SUMMARY).read()
+        if saved and saved["summary"] == _checksum(summary) and (folder / STREAM_FILE).read() == text.encode():
+            return {"summary": json.loads(summary)}
+
+    withdraw_results(folder)
+    (folder / STREAM_FILE).write(text.encode())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StreamdaskWarning)  # The summary holds them.
+        Stream.load(folder / STREAM_FILE, storage_options=folder.storage_options).measure(
+            folder / MEMBERS_FILE,
+            out=folder,
+            draws=plan.draws,
+            realisations=plan.realisations,
+            max_g=plan.max_g,
+            options=ReadOptions(storage_options=folder.storage_options),
+            seed=plan.seed,
+        )
+    summary = (folder / SUMMARY).read()
+    _save(folder / _TOGETHER, {"key": key, "summary": _checksum(summary)})
+    return {"summary": json.loads(summary)}
+
+
+def _checksum(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:24]
+
+
+def _saved(file: Location, key: str) -> Outcome | None:
+    """A file that is absent, damaged or of other inputs is as good as none."""
+    with suppress(FileNotFoundError, NotADirectoryError, json.JSONDecodeError, UnicodeDecodeError):
+        saved = json.loads(file.read())
+        if isinstance(saved, dict) and saved.get("key") == key:
+            return saved
+    return None
+
+
+def _save(file: Location, outcome: Outcome) -> Outcome:
+    """Return what a later run will read, so that resuming changes no digit."""
+    text = json.dumps(outcome, indent=1, allow_nan=False)
+    file.write(text.encode())
+    return json.loads(text)
