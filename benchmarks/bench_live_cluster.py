@@ -18,7 +18,7 @@ from streamdask.dynamics.actions import follow
 from streamdask.io.stream_file import load_config
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction import predict
-from streamdask.prediction.modelling import live_model
+from streamdask.prediction.predicted_model import live_model
 from streamdask.stripping.laws import MRAD, MRAD_PER_GYR, double_exponential
 from streamdask.stripping.pulse_fit import Pulses, fit_to_phases, is_ordinary
 

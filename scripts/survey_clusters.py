@@ -17,7 +17,7 @@ from streamdask.io.tables import read_stars
 from streamdask.io.tables.member_lists import MemberList, find_member_lists
 from streamdask.prediction import predict
 from streamdask.prediction.cluster_table import ClusterTable
-from streamdask.prediction.observing import HiddenByDiscError
+from streamdask.prediction.window_plan import HiddenByDiscError
 from streamdask.stream import parts_of
 
 COLUMNS = ("cluster", "orbit (kpc)", "engine", "ΔΩ̄1 (mrad/Myr)", "error: median, 99% (°)", "init (CPU s)", "remarks")

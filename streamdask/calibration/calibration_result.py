@@ -15,7 +15,7 @@ from streamdask.calibration.snapshot import FRAMES
 from streamdask.calibration.snapshot_fit import SnapshotFit
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, PathLike, check_writable_file
-from streamdask.prediction.composing import StreamFile
+from streamdask.prediction.file_sections import StreamFile
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -29,10 +29,10 @@ from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables.formats import is_path
 from streamdask.measurement.cluster_orbit import OrbitingCluster
-from streamdask.prediction import composing
-from streamdask.prediction.composing import Sourced
-from streamdask.prediction.observing import Tracer
-from streamdask.prediction.premises import Premises
+from streamdask.prediction import file_sections
+from streamdask.prediction.base_settings import BaseSettings
+from streamdask.prediction.file_sections import Sourced
+from streamdask.prediction.window_plan import TrackBuilder
 
 _MAX_UNDATED = 0.3
 _MIN_RESAMPLES = 10
@@ -105,11 +105,11 @@ def calibrate(
     for key in settings:
         if key.split(".")[0] == "cluster":
             raise StreamdaskError(f"'{key}' is measured from the snapshot. To change it, edit the written file.")
-    premises = Premises.of(potential, settings, storage_options)
-    galaxy = premises.galaxy or Galaxy.from_config(premises.trial.potential)
+    base = BaseSettings.of(potential, settings, storage_options)
+    galaxy = base.galaxy or Galaxy.from_config(base.trial.potential)
     label = Location.of(snapshot).name if is_path(snapshot) else "snapshot"
     given = None if metallicity is None else Sourced(metallicity, "as given")
-    sections = composing.population_section(premises, "the snapshot", given)
+    sections = file_sections.population_section(base, "the snapshot", given)
     masses, points = read_snapshot(snapshot, columns, frame or "streamdask", storage_options)
     progenitor = find_progenitor(masses, points, galaxy)
     outside = np.flatnonzero(~progenitor.members)
@@ -122,10 +122,10 @@ def calibrate(
         ).warn()
     if len(outside) < MIN_STARS:
         raise StreamdaskError(f"Only {len(outside)} stars have left the cluster; a fit needs {MIN_STARS}. Run longer.")
-    orbiting = premises.orbiting(observed_cluster(progenitor, galaxy, premises.trial.sun), galaxy)
-    axes = principal_axes(premises, orbiting.orbit)
-    sections |= composing.cluster_section(orbiting, f"Measured in {label}.")
-    sections |= composing.sky_sections(composing.observing_plan(premises, Tracer.of_orbit(orbiting, axes)))
+    orbiting = base.orbiting(observed_cluster(progenitor, galaxy, base.trial.sun), galaxy)
+    axes = principal_axes(base, orbiting.orbit)
+    sections |= file_sections.cluster_section(orbiting, f"Measured in {label}.")
+    sections |= file_sections.sky_sections(file_sections.window_plan_for(base, TrackBuilder.of_orbit(orbiting, axes)))
     angles, actions, true = _measure(orbiting, axes, points[outside])
     linear = actions * orbiting.orbit.eigenvalues(axes)
 
@@ -150,9 +150,9 @@ def calibrate(
     model = models[constant_mass].model_copy(
         update={"errors": errors, "source": origin, "axes": tuple(map(tuple, axes.tolist()))}
     )
-    sections |= composing.model_section(model, f"Fitted to {label}. The errors are from {resamples} refits.")
+    sections |= file_sections.model_section(model, f"Fitted to {label}. The errors are from {resamples} refits.")
     sections["grid"] = Sourced({"max_age_myr": reach}, "The ages reach well past the snapshot's oldest stripped stars.")
-    file = composing.compose(premises, label.split(".")[0] or label, sections)
+    file = file_sections.compose(base, label.split(".")[0] or label, sections)
     table = _star_table(masses, progenitor, outside, actions, outside[dated], measured, stars)
     findings = table, progenitor, frame or "streamdask", is_linear, stars, source, drift, evolving, constant
     result = Calibration(file.config, *findings, file.sources)

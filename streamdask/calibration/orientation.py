@@ -11,8 +11,8 @@ from streamdask.dynamics.actions import ClusterOrbit
 from streamdask.dynamics.frames import Observer, orthonormalised
 from streamdask.dynamics.potential import Galaxy
 from streamdask.errors import StreamdaskError
-from streamdask.prediction.composing import rounded
-from streamdask.prediction.premises import Premises
+from streamdask.prediction.base_settings import BaseSettings
+from streamdask.prediction.file_sections import rounded
 
 _SKY_KEYS = ("ra_deg", "dec_deg", "distance_kpc", "pmra_mas_yr", "pmdec_mas_yr", "radial_velocity_km_s")
 _AXES_NOISE_RAD = np.array([0.003, 0.01, 0.01])
@@ -29,23 +29,23 @@ def observed_cluster(progenitor: Progenitor, galaxy: Galaxy, sun: Sun) -> dict[s
     }
 
 
-def principal_axes(premises: Premises, orbit: ClusterOrbit) -> Array:
+def principal_axes(base: BaseSettings, orbit: ClusterOrbit) -> Array:
     """The Hessian's eigenvectors, unless the user has set `model.axes`.
 
     If the potential comes from a stream file whose axes agree with these to within their noise, that file's axes are
     kept, so that the parameters of the two files can be compared.
     """
     found = orbit.principal_axes()
-    if premises.trial.model.axes is not None:
-        axes = orthonormalised(np.array(premises.trial.model.axes))
+    if base.trial.model.axes is not None:
+        axes = orthonormalised(np.array(base.trial.model.axes))
         if np.linalg.norm(axes[0] - found[0]) > _MAX_TILT_RAD:
             raise StreamdaskError(
                 f"The first row of model.axes is not along the stream, which is {np.round(found[0], 3).tolist()}. "
                 "Leave the setting out, or check --frame."
             )
         return axes
-    if premises.potential_file is not None and premises.potential_file.model.axes is not None:
-        axes = orthonormalised(np.array(premises.potential_file.model.axes))
+    if base.potential_file is not None and base.potential_file.model.axes is not None:
+        axes = orthonormalised(np.array(base.potential_file.model.axes))
         if np.all(np.linalg.norm(axes - found, axis=1) < _AXES_NOISE_RAD):
             return axes
     return found

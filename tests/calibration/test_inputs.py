@@ -16,7 +16,7 @@ from streamdask.dynamics.frames import Observer
 from streamdask.dynamics.potential import Galaxy, galpy_module
 from streamdask.errors import StreamdaskError, StreamdaskWarning
 from streamdask.io.stream_file import load_config
-from streamdask.prediction.premises import Premises
+from streamdask.prediction.base_settings import BaseSettings
 
 CENTRE = np.array([3.0, 9.0, 6.0, 0.17, -0.1, -0.12])
 TO_FILE = np.repeat([1, KM_S_PER_KPC_MYR], 3)
@@ -148,12 +148,12 @@ def test_a_guessed_metallicity_and_a_doubtful_frame_are_warned_of(rows):
 
 
 def test_a_potential_is_a_name_a_preset_or_an_object():
-    named = Premises.of("MWPotential2014", ["sun.radius_kpc=8"], None)
-    as_object = Premises.of(galpy_module("potential").MWPotential2014, None, None)
+    named = BaseSettings.of("MWPotential2014", ["sun.radius_kpc=8"], None)
+    as_object = BaseSettings.of(galpy_module("potential").MWPotential2014, None, None)
     assert as_object.trial.potential.fingerprint == Galaxy.from_config(named.trial.potential).fingerprint
     assert named.trial.sun.radius_kpc == 8
-    assert Premises.of("m68", None, None).trial.potential == load_config("m68").potential
-    assert Premises.of("m68", ["potential.halo.flattening=0.9"], None).trial.potential.halo.flattening == 0.9
+    assert BaseSettings.of("m68", None, None).trial.potential == load_config("m68").potential
+    assert BaseSettings.of("m68", ["potential.halo.flattening=0.9"], None).trial.potential.halo.flattening == 0.9
 
 
 def test_the_output_must_be_a_free_toml_name(tmp_path):

@@ -13,7 +13,7 @@ from streamdask.io.stream_file import load_config
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction import predict
 from streamdask.prediction.cluster_table import ClusterTable
-from streamdask.prediction.modelling import live_model
+from streamdask.prediction.predicted_model import live_model
 from streamdask.stripping.laws import StrippingLaws
 from streamdask.stripping.pulse_fit import PHASES, Pulses, fit_to_phases
 from streamdask.stripping.sampler import Sampler

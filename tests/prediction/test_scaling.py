@@ -10,7 +10,7 @@ from streamdask.config.values import flatten
 from streamdask.dynamics.frames import orthonormalised
 from streamdask.io.stream_file import load_config
 from streamdask.prediction import predict
-from streamdask.prediction.modelling import scaled_model
+from streamdask.prediction.predicted_model import scaled_model
 from streamdask.stripping.laws import StrippingLaws
 from streamdask.stripping.sampler import Sampler
 from streamdask.stripping.scaling import scale_model

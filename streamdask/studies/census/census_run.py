@@ -18,7 +18,7 @@ from streamdask.io.results import CENSUS_SUMMARY, check_results_folder, claim_re
 from streamdask.io.tables import ReadOptions, find_member_lists
 from streamdask.parallel.jobs import map_jobs
 from streamdask.prediction.cluster_table import ClusterTable
-from streamdask.prediction.modelling import ENGINES
+from streamdask.prediction.predicted_model import ENGINES
 from streamdask.report.atlas import render_atlas
 from streamdask.report.atlas_data import Atlas
 from streamdask.studies.census.census_table import Row, as_ecsv, row_of, table_of

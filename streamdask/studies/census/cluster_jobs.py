@@ -27,9 +27,9 @@ from streamdask.measurement.marginal_cautions import doubts_of_the_galaxy
 from streamdask.measurement.star_selection import GivenStars
 from streamdask.measurement.stream_parts import Parts
 from streamdask.prediction import predict
+from streamdask.prediction.base_settings import DEFAULT_REFERENCE, BaseSettings
 from streamdask.prediction.cluster_table import ClusterTable
-from streamdask.prediction.composing import StreamFile
-from streamdask.prediction.premises import DEFAULT_REFERENCE, Premises
+from streamdask.prediction.file_sections import StreamFile
 from streamdask.stream import Stream, parts_of
 from streamdask.studies.census.cluster_list import Entry, cause_of
 
@@ -83,7 +83,7 @@ def other_clusters(out: Location, entries: Iterable[Entry]) -> list[str]:
 def named_files(plan: Plan, settings: Mapping[str, Any]) -> list[str]:
     """Check some settings, and return a checksum of each file that they name."""
     options = plan.out.storage_options
-    config = Premises.of(DEFAULT_REFERENCE, settings, options).trial
+    config = BaseSettings.of(DEFAULT_REFERENCE, settings, options).trial
     paths = {f"{section}.{key}": getattr(getattr(config, section), key) for section, key in PATH_SETTINGS}
     return [_checksum(read_input(Location.of(path, options), f"file of {key},")) for key, path in paths.items() if path]
 

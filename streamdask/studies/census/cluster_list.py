@@ -1,4 +1,4 @@
-"""The roll of a census: each cluster's list, settings and folder, settled before any orbit is followed."""
+"""The clusters of a census: each one's member list, settings and folder, settled before any orbit is followed."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Telling the user which stars of a member list the window leaves out, and why."""
+"""Warnings about the stars of a member list that the window leaves out."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from streamdask._utils.arrays import Array
 from streamdask.dynamics.frames import sine_of_galactic_latitude
 from streamdask.dynamics.track import SkyTrack
 from streamdask.errors import Notice
-from streamdask.prediction.neighbouring import Neighbour
+from streamdask.prediction.neighbours import Neighbour
 
 LONGEST_REACH_RAD = 3.0
 DISC_REMEDY = "To use that sky, lower query.min_latitude_deg."

@@ -16,8 +16,8 @@ from streamdask.dynamics.frames import direction, longitude_latitude, rotate, se
 from streamdask.dynamics.track import SkyTrack, fit_sky_frame
 from streamdask.errors import Notice, OrbitError, StreamdaskError
 from streamdask.measurement.cluster_orbit import OrbitingCluster
-from streamdask.prediction.losses import DISC_REMEDY, LONGEST_REACH_RAD, lost_members, place_of
-from streamdask.prediction.neighbouring import Neighbour, jacobi_radius_deg
+from streamdask.prediction.lost_members import DISC_REMEDY, LONGEST_REACH_RAD, lost_members, place_of
+from streamdask.prediction.neighbours import Neighbour, jacobi_radius_deg
 
 DEFAULT_REACH_RAD = 1.0
 _TRACK_MARGIN_RAD = 0.15
@@ -33,7 +33,7 @@ class HiddenByDiscError(StreamdaskError):
 
 
 @dataclass(frozen=True)
-class Tracer:
+class TrackBuilder:
     """How an engine draws the track of a cluster's stream."""
 
     orbiting: OrbitingCluster
@@ -42,7 +42,7 @@ class Tracer:
     is_ridge: bool = False  # whether it follows the model's own stars, and not the cluster's orbit
 
     @classmethod
-    def of_orbit(cls, orbiting: OrbitingCluster, axes: Array) -> Tracer:
+    def of_orbit(cls, orbiting: OrbitingCluster, axes: Array) -> TrackBuilder:
         return cls(orbiting, float(axes[0] @ orbiting.orbit.torus.frequencies), partial(orbiting.track, axes=axes))
 
     def over(self, lower: float, upper: float) -> Track:
@@ -53,7 +53,7 @@ class Tracer:
         return Track(time_myr=(math.floor(10 * earliest) / 10, math.ceil(10 * latest) / 10), **settings)
 
 
-class Observing(NamedTuple):
+class WindowPlan(NamedTuple):
     """The `query`, `track`, `window` and `control` sections of a stream file, and what they leave out."""
 
     sections: dict[str, Any]
@@ -61,33 +61,33 @@ class Observing(NamedTuple):
     notices: list[Notice]  # how many members are lost to each cause
 
 
-def plan_observing(
-    tracer: Tracer,
+def plan_window(
+    builder: TrackBuilder,
     members: Array | None = None,
     neighbours: Sequence[Neighbour] = (),
     *,
     reach_rad: float = DEFAULT_REACH_RAD,
     min_latitude_deg: float = Query().min_latitude_deg,
-) -> Observing:
+) -> WindowPlan:
     """Lay the window over both arms out to `reach_rad`, or else over `members`, which are ICRS unit vectors.
 
     The window leaves out the cluster's body, the disc and the other clusters. On a track that is the cluster's orbit,
     it also leaves out sky that is passed twice.
     """
-    ends = (-reach_rad, reach_rad) if members is None else _extent_of(members, tracer)
-    settings, own = tracer.over(*ends), tracer.orbiting.cluster
-    track = tracer.trace(settings)
+    ends = (-reach_rad, reach_rad) if members is None else _extent_of(members, builder)
+    settings, own = builder.over(*ends), builder.orbiting.cluster
+    track = builder.trace(settings)
     spanned = (track.angles >= ends[0]) & (track.angles <= ends[1])
     latitudes = np.degrees(np.arcsin(sine_of_galactic_latitude(track.directions)))
     cluster = direction(np.array(own.ra_deg), np.array(own.dec_deg))
-    body = _BODY_JACOBI_RADII * jacobi_radius_deg(tracer.orbiting, own.model_dump())
+    body = _BODY_JACOBI_RADII * jacobi_radius_deg(builder.orbiting, own.model_dump())
     obstacles = {
         "disc": np.abs(latitudes) <= min_latitude_deg,
         "cluster": (separation_deg(track.directions, cluster) < body) | (np.abs(track.angles) <= _SHORTEST_PIECE_RAD),
     }
     clear = spanned & ~obstacles["disc"] & ~obstacles["cluster"]
-    band = _band_deg(track, spanned, clear & (not tracer.is_ridge))
-    obstacles["overlap"] = passes_twice(track.directions, band) & (not tracer.is_ridge)
+    band = _band_deg(track, spanned, clear & (not builder.is_ridge))
+    obstacles["overlap"] = passes_twice(track.directions, band) & (not builder.is_ridge)
     pieces = _pieces(track.angles, clear & ~obstacles["overlap"])
     if not pieces:
         worst = max(obstacles, key=lambda cause: np.count_nonzero(obstacles[cause] & spanned))
@@ -120,7 +120,7 @@ def plan_observing(
         "control": {"shifts_deg": shifts},
     }
     lost = [] if members is None else lost_members(members, track, pieces, obstacles, nearby, band, min_latitude_deg)
-    return Observing(sections, nearby, lost)
+    return WindowPlan(sections, nearby, lost)
 
 
 def passes_twice(directions: Array, band_deg: float) -> Array:
@@ -148,14 +148,14 @@ def enclosing_box(directions: Array, margin_deg: float) -> dict[str, list[float]
     return {"ra_deg": [float(touched[(last + 1) % len(touched)]), float(touched[last] + 1)], "dec_deg": declinations}
 
 
-def _extent_of(members: Array, tracer: Tracer) -> tuple[float, float]:
+def _extent_of(members: Array, builder: TrackBuilder) -> tuple[float, float]:
     """The least and the greatest Δθ̄1 of the members that lie along the track.
 
     Each arm of the track is lengthened only while stars lie past its end, so that no star is put on a later pass.
     """
     reach = np.array([-0.5, 0.5])
     while True:
-        track = tracer.trace(tracer.over(*reach))
+        track = builder.trace(builder.over(*reach))
         angles, _, offsets = track.locate(members)
         beyond = np.array([np.any(angles < reach[0]), np.any(angles > reach[1])]) & (np.abs(reach) < LONGEST_REACH_RAD)
         if not beyond.any():
@@ -166,7 +166,7 @@ def _extent_of(members: Array, tracer: Tracer) -> tuple[float, float]:
     if len(near) < max(2, len(members) / 2) or np.ptp(near) < 2 * _SHORTEST_PIECE_RAD:
         raise StreamdaskError(
             f"Only {len(near)} of the {len(members)} members lie within {_BAND_LIMITS_DEG[1]:g}° of the cluster's "
-            "track, or they all lie at one place on it. Check the list, or try another potential."
+            "track, or they all lie at one place on it. Check the member list, or try another potential."
         )
     return float(near.min()), float(near.max())
 

@@ -21,7 +21,7 @@ StorageOptions = Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
-class Premises:
+class BaseSettings:
     """The inputs of a new stream file that do not depend on its cluster.
 
     Attributes
@@ -54,7 +54,7 @@ class Premises:
     @classmethod
     def of(
         cls, potential: Any, overrides: Overrides, storage_options: StorageOptions, reference: Config | None = None
-    ) -> Premises:
+    ) -> BaseSettings:
         """Check every setting now, so that a typo does not wait for the end of the work.
 
         `potential` is a galpy name or object, a preset or a stream file. `reference` supplies the Sun, and the

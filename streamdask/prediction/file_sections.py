@@ -1,4 +1,4 @@
-"""Putting a new stream file together, section by section. Both `init` and `calibrate` do it this way."""
+"""The sections of a new stream file, as `init` and `calibrate` write them."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.survey_files import read_parsec
 from streamdask.measurement.cluster_orbit import OrbitingCluster
-from streamdask.prediction.neighbouring import Neighbour
-from streamdask.prediction.observing import DEFAULT_REACH_RAD, Observing, Tracer, plan_observing
-from streamdask.prediction.premises import DEFAULT_METALLICITY, Premises
+from streamdask.prediction.base_settings import DEFAULT_METALLICITY, BaseSettings
+from streamdask.prediction.neighbours import Neighbour
+from streamdask.prediction.window_plan import DEFAULT_REACH_RAD, TrackBuilder, WindowPlan, plan_window
 from streamdask.survey.population import embedded_isochrone, nearest_isochrone
 
 AXES_DECIMALS = 9
@@ -58,18 +58,18 @@ class StreamFile:
         return text
 
 
-def compose(premises: Premises, name: str, sections: Mapping[str, Sourced]) -> StreamFile:
+def compose(base: BaseSettings, name: str, sections: Mapping[str, Sourced]) -> StreamFile:
     """Join the sections to the Sun and the potential, and apply the user's settings to the whole."""
-    values = {key: getattr(premises.trial, key).model_dump(exclude_none=True) for key in premises.sources}
+    values = {key: getattr(base.trial, key).model_dump(exclude_none=True) for key in base.sources}
     sections = {"survey": Sourced(dict(REAL_SKY), "Errors, depth and dust follow the sky."), **sections}
     values |= {key: section.value for key, section in sections.items()}
-    settings = dict(premises.settings)
-    if not premises.is_set("population.mass_range_msun"):
+    settings = dict(base.settings)
+    if not base.is_set("population.mass_range_msun"):
         # A setting for the whole section would otherwise bring back the default range, which suits one metallicity.
         settings["population.mass_range_msun"] = values["population"]["mass_range_msun"]
-    sources = premises.sources | {key: section.source for key, section in sections.items()}
+    sources = base.sources | {key: section.source for key, section in sections.items()}
     for section in sources:
-        if by_hand := [key for key in premises.settings if key.split(".")[0] == section]:
+        if by_hand := [key for key in base.settings if key.split(".")[0] == section]:
             sources[section] += f" Set by hand: {', '.join(by_hand)}."
     return StreamFile(validate_config({"name": name, **values}, settings), sources)
 
@@ -89,15 +89,15 @@ def model_section(model: Model, source: str) -> Sections:
 
 
 def population_section(
-    premises: Premises, name: str, metallicity: Sourced | None, slope: Sourced | None = None
+    base: BaseSettings, name: str, metallicity: Sourced | None, slope: Sourced | None = None
 ) -> Sections:
     """The metallicity, and a range of masses that ends just above the heaviest star of its isochrone.
 
     A setting of `population.metallicity` wins over `metallicity`. With neither, a default is taken with a warning.
     A `slope` replaces both of the mass function's own.
     """
-    population = premises.trial.population
-    if premises.is_set("population.metallicity"):
+    population = base.trial.population
+    if base.is_set("population.metallicity"):
         metallicity = Sourced(population.metallicity, "as given")
     if metallicity is None:
         Notice(
@@ -113,7 +113,7 @@ def population_section(
         )
     population = population.model_copy(update={"metallicity": value})
     if population.isochrone_file:
-        table = read_parsec(Location.of(population.isochrone_file, premises.storage_options))
+        table = read_parsec(Location.of(population.isochrone_file, base.storage_options))
         isochrone, _ = nearest_isochrone(table, population)
     else:
         isochrone = embedded_isochrone(population)
@@ -125,17 +125,17 @@ def population_section(
     return {"population": Sourced(values, words)}
 
 
-def observing_plan(
-    premises: Premises, tracer: Tracer, members: Array | None = None, neighbours: Sequence[Neighbour] = ()
-) -> Observing:
+def window_plan_for(
+    base: BaseSettings, builder: TrackBuilder, members: Array | None = None, neighbours: Sequence[Neighbour] = ()
+) -> WindowPlan:
     """Lay out the window, with the reach and the limit in latitude that the user has set."""
-    trial = premises.trial
-    reach = np.abs(trial.window.angle_rad).max() if premises.is_set("window.angle_rad") else DEFAULT_REACH_RAD
+    trial = base.trial
+    reach = np.abs(trial.window.angle_rad).max() if base.is_set("window.angle_rad") else DEFAULT_REACH_RAD
     limit = trial.query.min_latitude_deg
-    return plan_observing(tracer, members, neighbours, reach_rad=float(reach), min_latitude_deg=limit)
+    return plan_window(builder, members, neighbours, reach_rad=float(reach), min_latitude_deg=limit)
 
 
-def sky_sections(plan: Observing) -> Sections:
+def sky_sections(plan: WindowPlan) -> Sections:
     """The query, track, window and control strips."""
     values = plan.sections
     extent = "the member list's extent" if values["window"]["from_members"] else "both arms"

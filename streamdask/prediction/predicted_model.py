@@ -1,4 +1,4 @@
-"""Choosing the engine for a cluster, and predicting its stripping model."""
+"""A cluster's predicted stripping model, and the choice of its engine."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from streamdask.dynamics.local_frame import LocalFrame
 from streamdask.errors import Notice, OrbitError
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.measurement.stream_parts import Parts
-from streamdask.prediction import composing
-from streamdask.prediction.composing import AXES_DECIMALS, Sections, Sourced
-from streamdask.prediction.neighbouring import Neighbour
-from streamdask.prediction.observing import Observing, Tracer
-from streamdask.prediction.premises import Premises
+from streamdask.prediction import file_sections
+from streamdask.prediction.base_settings import BaseSettings
+from streamdask.prediction.file_sections import AXES_DECIMALS, Sections, Sourced
+from streamdask.prediction.neighbours import Neighbour
+from streamdask.prediction.window_plan import TrackBuilder, WindowPlan
 from streamdask.stripping.accuracy import untested_live_traits
 from streamdask.stripping.escaper_fit import AngleOffsets, fit_escapers
 from streamdask.stripping.plummer import Plummer, structure_notices
@@ -35,7 +35,7 @@ _LEAST_PERICENTRE_KPC = 2.0
 class Predictor:
     """Makes the sections of a stream file that depend on the engine: the model, and the sky in which to look."""
 
-    premises: Premises
+    base: BaseSettings
     known: Sections  # the sections that are already made
     orbiting: OrbitingCluster
     reference: Config | None  # a stream whose model is scaled, in place of the live cluster
@@ -47,24 +47,24 @@ class Predictor:
         reason = ""
         if choice == "auto" and self.reference is None:
             try:
-                model, plan = self._by_angles_if_they_serve()
+                model, plan = self._by_angles_if_accurate()
             except OrbitError as error:
                 model, plan = self._by_orbits()
                 reason = f" Orbits are followed directly. {str(error).split('. ')[0].rstrip('.')}."
         else:
             model, plan = self._by_orbits() if choice == "orbits" else self._by_angles()
-        for notice in [*self._doubts(model), *plan.notices]:
+        for notice in [*self._warnings(model), *plan.notices]:
             notice.warn()
         method = "by scaling laws" if self.reference else "from a live cluster"
         source = f"Predicted {method}. N_T only sets how rich a mock is; a fit measures it.{reason}"
-        return composing.sky_sections(plan) | composing.model_section(model, source)
+        return file_sections.sky_sections(plan) | file_sections.model_section(model, source)
 
-    def _by_angles(self) -> tuple[Model, Observing]:
-        plan = self._plan(Tracer.of_orbit(self.orbiting, _axes_of(self.orbiting)))
+    def _by_angles(self) -> tuple[Model, WindowPlan]:
+        plan = self._plan(TrackBuilder.of_orbit(self.orbiting, _axes_of(self.orbiting)))
         return self._model("angles"), plan
 
-    def _by_angles_if_they_serve(self) -> tuple[Model, Observing]:
-        """Raise OrbitError at the first sign that angles will not do. The cheapest tests come first."""
+    def _by_angles_if_accurate(self) -> tuple[Model, WindowPlan]:
+        """Raise OrbitError at the first sign that the angles engine is inaccurate here. The cheapest tests come first."""
         orbiting = self.orbiting
         if (pericentre := orbiting.spherical.pericentre) < _LEAST_PERICENTRE_KPC:
             raise OrbitError(f"The pericentre is only {pericentre:.1f} kpc.")
@@ -74,32 +74,32 @@ class Predictor:
         if any(notice.code == "members_lost_overlap" for notice in plan.notices):
             raise OrbitError("The cluster's orbit passes some members twice.")
         # This is the map that later commands use, and they find it in the cache.
-        if doubt := self.premises.trial.trust.map_doubt(*self._parts(model).engine.sky_error_deg):
-            raise OrbitError(doubt)
+        if failure := self.base.trial.trust.map_doubt(*self._parts(model).engine.sky_error_deg):
+            raise OrbitError(failure)
         return model, plan
 
-    def _by_orbits(self) -> tuple[Model, Observing]:
+    def _by_orbits(self) -> tuple[Model, WindowPlan]:
         model, orbiting = self._model("orbits"), self.orbiting
         parts = self._parts(model)
         speed = orbiting.pace(parts.config.model).angle_speed
-        return model, self._plan(Tracer(orbiting, speed, parts.trace, is_ridge=True))
+        return model, self._plan(TrackBuilder(orbiting, speed, parts.trace, is_ridge=True))
 
     def _parts(self, model: Model) -> Parts:
-        """Wire up the stream as it will be written, but for its window, which is not yet known."""
-        window = Sourced(self.premises.trial.window.model_dump(exclude_none=True), "")
-        sections = self.known | composing.model_section(model, "") | {"window": window}
-        config = composing.compose(self.premises, "", sections).config
-        return Parts(config, self.premises.potential_object, self.premises.storage_options)
+        """Build the stream as it will be written, but for its window, which is not yet known."""
+        window = Sourced(self.base.trial.window.model_dump(exclude_none=True), "")
+        sections = self.known | file_sections.model_section(model, "") | {"window": window}
+        config = file_sections.compose(self.base, "", sections).config
+        return Parts(config, self.base.potential_object, self.base.storage_options)
 
     def _model(self, engine: str) -> Model:
         if self.reference is None:
             return live_model(self.orbiting, engine)
         return scaled_model(self.orbiting, self.reference).model_copy(update={"engine": engine})
 
-    def _plan(self, tracer: Tracer) -> Observing:
-        return composing.observing_plan(self.premises, tracer, self.members, self.neighbours)
+    def _plan(self, builder: TrackBuilder) -> WindowPlan:
+        return file_sections.window_plan_for(self.base, builder, self.members, self.neighbours)
 
-    def _doubts(self, model: Model) -> list[Notice]:
+    def _warnings(self, model: Model) -> list[Notice]:
         notices = [] if self.reference else structure_notices(self.orbiting.cluster)
         if model.untested:
             subject = "The scaling laws are" if self.reference else "The live cluster is"

@@ -13,13 +13,13 @@ from streamdask.dynamics.frames import direction, longitude_latitude, rotate
 from streamdask.io.stream_file import load_config
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.cluster_table import ClusterTable
-from streamdask.prediction.observing import HiddenByDiscError, Tracer, enclosing_box, passes_twice, plan_observing
+from streamdask.prediction.window_plan import HiddenByDiscError, TrackBuilder, enclosing_box, passes_twice, plan_window
 from streamdask.selection.footprint import at_directions
 from streamdask.selection.quality import in_box
 
 
 def observing_sections(orbiting, axes, *arguments, **options):
-    plan = plan_observing(Tracer.of_orbit(orbiting, axes), *arguments, **options)
+    plan = plan_window(TrackBuilder.of_orbit(orbiting, axes), *arguments, **options)
     for notice in plan.notices:
         notice.warn()
     return plan.sections

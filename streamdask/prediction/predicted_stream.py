@@ -14,12 +14,12 @@ from streamdask.io.paths import Location, PathLike, check_writable_file
 from streamdask.io.stream_file import load_config
 from streamdask.io.tables import ReadOptions, read_stars
 from streamdask.io.tables.cluster_names import identity, suggestion
-from streamdask.prediction import composing
+from streamdask.prediction import file_sections
+from streamdask.prediction.base_settings import DEFAULT_REFERENCE, BaseSettings, StorageOptions
 from streamdask.prediction.cluster_table import ClusterTable
-from streamdask.prediction.composing import Sourced, StreamFile
-from streamdask.prediction.modelling import ENGINES, Predictor
-from streamdask.prediction.neighbouring import neighbours_of
-from streamdask.prediction.premises import DEFAULT_REFERENCE, Premises, StorageOptions
+from streamdask.prediction.file_sections import Sourced, StreamFile
+from streamdask.prediction.neighbours import neighbours_of
+from streamdask.prediction.predicted_model import ENGINES, Predictor
 from streamdask.stream import Stream
 
 
@@ -76,7 +76,7 @@ def predict(
         The name of a galpy potential, a preset or stream file that has it, or a galpy object. By default it is the
         paper's, or that of `reference`.
     engine : {"auto", "angles", "orbits"}
-        How stars are taken from the cluster to the sky. "auto" takes angles where they serve, since they are faster.
+        How stars are taken from the cluster to the sky. "auto" takes angles where they are accurate, since they are faster.
     mass_function : {"kroupa", "catalogue"}
         Kroupa's mass function, or one power law with the slope in the column ``MF`` of `clusters`.
     reference : str or path, optional
@@ -114,18 +114,18 @@ def predict(
         reference = load_config(reference, storage_options=storage_options)
     if reference is not None and reference.model.origin != "calibrated":
         raise StreamdaskError(f"The model of {reference.name} is itself predicted. Give a calibrated reference.")
-    premises = Premises.of(potential, overrides, storage_options, reference or load_config(DEFAULT_REFERENCE))
-    if premises.is_set("model.axes"):
+    base = BaseSettings.of(potential, overrides, storage_options, reference or load_config(DEFAULT_REFERENCE))
+    if base.is_set("model.axes"):
         raise StreamdaskError("model.axes is computed from the orbit, and the model holds only on those. Leave it out.")
-    choice = _engine_choice(engine, premises)
+    choice = _engine_choice(engine, base)
     table = None if clusters is None else ClusterTable.read(clusters, storage_options)
     preset = next((each for each in map(load_config, preset_names()) if identity(each.name) == identity(cluster)), None)
-    name, catalogued = _find_cluster(cluster, table, preset, premises)
-    orbiting = premises.orbiting(catalogued.value)
+    name, catalogued = _find_cluster(cluster, table, preset, base)
+    orbiting = base.orbiting(catalogued.value)
     slope = _find_slope(name, mass_function, table)
-    known_metallicity = _find_metallicity(name, metallicity, metallicities, preset, premises)
-    sections = composing.cluster_section(orbiting, catalogued.source)
-    sections |= composing.population_section(premises, name, known_metallicity, slope)
+    known_metallicity = _find_metallicity(name, metallicity, metallicities, preset, base)
+    sections = file_sections.cluster_section(orbiting, catalogued.source)
+    sections |= file_sections.population_section(base, name, known_metallicity, slope)
     sections |= _prior_section(name, table, preset)
     places = None
     if members is not None:
@@ -133,21 +133,21 @@ def predict(
         stars = read_stars(members, replace(options, cluster=options.cluster or name), ("ra", "dec")).columns
         places = direction(stars["ra"], stars["dec"])
 
-    neighbours = neighbours_of(orbiting, table.others(name)) if table and not premises.is_set("window.excluded") else []
-    sections |= Predictor(premises, sections, orbiting, reference, places, neighbours).sections(choice)
-    file = composing.compose(premises, name, sections)
-    return PredictedStream(file, premises.potential_object, storage_options)
+    neighbours = neighbours_of(orbiting, table.others(name)) if table and not base.is_set("window.excluded") else []
+    sections |= Predictor(base, sections, orbiting, reference, places, neighbours).sections(choice)
+    file = file_sections.compose(base, name, sections)
+    return PredictedStream(file, base.potential_object, storage_options)
 
 
-def _engine_choice(engine: str, premises: Premises) -> str:
+def _engine_choice(engine: str, base: BaseSettings) -> str:
     """The engine that was asked for, by the argument or by a setting."""
     if engine not in ENGINES:
         raise StreamdaskError(f"There is no engine '{engine}'. {did_you_mean(str(engine), ENGINES)}")
-    if not premises.is_set("model.engine"):
+    if not base.is_set("model.engine"):
         return engine
-    if engine not in ("auto", premises.trial.model.engine):
+    if engine not in ("auto", base.trial.model.engine):
         raise StreamdaskError("--engine and the setting model.engine disagree. Give only one of them.")
-    return premises.trial.model.engine
+    return base.trial.model.engine
 
 
 def _find_slope(name: str, mass_function: str, table: ClusterTable | None) -> Sourced | None:
@@ -161,10 +161,12 @@ def _find_slope(name: str, mass_function: str, table: ClusterTable | None) -> So
     return Sourced(table.mass_function_slope(name), f"the cluster's own today, from {table.label}")
 
 
-def _prior_section(name: str, table: ClusterTable | None, preset: Config | None) -> composing.Sections:
+def _prior_section(name: str, table: ClusterTable | None, preset: Config | None) -> file_sections.Sections:
     """How well the cluster is known, from the same source as its values."""
     if table is not None and (widths := table.uncertainties(name)):
-        return {"galaxy_prior": Sourced(composing.rounded(widths, 3), f"The cluster's errors are from {table.label}.")}
+        return {
+            "galaxy_prior": Sourced(file_sections.rounded(widths, 3), f"The cluster's errors are from {table.label}.")
+        }
     if table is None and preset is not None:
         widths = {key: value for key, value in preset.galaxy_prior if key.startswith("cluster_")}
         return {"galaxy_prior": Sourced(widths, f"The cluster's errors are from the preset of {preset.name}.")}
@@ -172,11 +174,11 @@ def _prior_section(name: str, table: ClusterTable | None, preset: Config | None)
 
 
 def _find_cluster(
-    name: str, table: ClusterTable | None, preset: Config | None, premises: Premises
+    name: str, table: ClusterTable | None, preset: Config | None, base: BaseSettings
 ) -> tuple[str, Sourced]:
     """The cluster's name as its source spells it, and the values of its section."""
     required = [key for key, field in Cluster.model_fields.items() if field.is_required()]
-    needed = [key for key in required if not premises.is_set(f"cluster.{key}")]
+    needed = [key for key in required if not base.is_set(f"cluster.{key}")]
     if table is not None:
         listed, values = table.cluster(name)
         if missing := [key for key in needed if key not in values]:
@@ -199,13 +201,13 @@ def _find_cluster(
 
 
 def _find_metallicity(
-    name: str, given: float | None, metallicities: Any, preset: Config | None, premises: Premises
+    name: str, given: float | None, metallicities: Any, preset: Config | None, base: BaseSettings
 ) -> Sourced | None:
     """The metallicity that was given, or else the table's, or else the preset's."""
     if given is not None:
         return Sourced(given, "as given")
     if metallicities is not None:
-        table = ClusterTable.read(metallicities, premises.storage_options)
+        table = ClusterTable.read(metallicities, base.storage_options)
         if (listed := table.metallicity(name)) is not None:
             return Sourced(listed, f"from {table.label}")
     return Sourced(preset.population.metallicity, f"from the preset of {preset.name}") if preset else None
