@@ -64,7 +64,7 @@ class Predictor:
         return self._model("angles"), plan
 
     def _by_angles_if_accurate(self) -> tuple[Model, WindowPlan]:
-        """Raise OrbitError at the first sign that the angles engine is inaccurate here. The cheapest tests come first."""
+        """Raise OrbitError at the first sign that the angles engine is inaccurate. The cheapest tests come first."""
         orbiting = self.orbiting
         if (pericentre := orbiting.spherical.pericentre) < _LEAST_PERICENTRE_KPC:
             raise OrbitError(f"The pericentre is only {pericentre:.1f} kpc.")

@@ -76,7 +76,7 @@ def predict(
         The name of a galpy potential, a preset or stream file that has it, or a galpy object. By default it is the
         paper's, or that of `reference`.
     engine : {"auto", "angles", "orbits"}
-        How stars are taken from the cluster to the sky. "auto" takes angles where they are accurate, since they are faster.
+        How stars are taken from the cluster to the sky. "auto" takes angles where they are accurate, for speed.
     mass_function : {"kroupa", "catalogue"}
         Kroupa's mass function, or one power law with the slope in the column ``MF`` of `clusters`.
     reference : str or path, optional
