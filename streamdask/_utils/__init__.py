@@ -1,1 +1,1 @@
-"""Small tools that every other package uses: arrays, compiling, units and progress."""
+"""Small tools that every other package uses: arrays, kernels, units and progress."""

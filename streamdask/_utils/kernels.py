@@ -8,10 +8,12 @@ import numpy as np
 from numba.extending import register_jitable
 
 from streamdask._utils.arrays import Array
+from streamdask._utils.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINE_OPTIONS: dict[str, Any] = {**_OPTIONS, "forceinline": True}
 
 
 def kernel(function: F) -> F:
@@ -19,18 +21,23 @@ def kernel(function: F) -> F:
 
     There is no fast-math: reordered sums would make a star's value depend on its place in a chunk.
     """
-    return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+    return _compiled(function, {**_OPTIONS, "nogil": True})
 
 
 def filling_kernel(function: F) -> F:
     """A kernel that only fills the arrays that it is given. With no references to count, it compiles faster."""
-    options: dict[str, Any] = {**_OPTIONS, "_nrt": False}
-    return cast(F, numba.njit(nogil=True, cache=True, **options)(function))
+    return _compiled(function, {**_OPTIONS, "nogil": True, "_nrt": False})
+
+
+def _compiled(function: Any, options: dict[str, Any]) -> Any:
+    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher._cache = KernelCache(function, (options, _INLINE_OPTIONS))
+    return dispatcher
 
 
 def inlined(function: F) -> F:
-    """A small piece of a kernel. numba's cache watches only the kernel's own file; clear it after editing another."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    """A small piece of a kernel, compiled into each kernel that calls it."""
+    return cast(F, register_jitable(**_INLINE_OPTIONS)(function))
 
 
 @inlined
@@ -49,7 +56,7 @@ def cos_and_sin(turns: float) -> tuple[float, float]:
 
 
 def look_up(table: Array, places: Array) -> Array:
-    """A table's values at fractional indices, by straight lines. Past either end the last value holds."""
+    """A table's values at fractional indices, by linear interpolation. Past either end the last value holds."""
     values = np.array(places, float)
     _look_up_in_place(np.require(table, float, ["C", "W"]), values)
     return values

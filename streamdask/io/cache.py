@@ -18,12 +18,13 @@ import platformdirs
 
 from streamdask._utils.arrays import Columns
 from streamdask._utils.progress import note
+from streamdask._utils.version import __version__
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 
 T = TypeVar("T")
 
-# Raise this whenever a change of the code alters a cached result.
+# Raise this whenever a change of the code, within one release, alters a cached result.
 _RECIPE = 3
 
 _DEFAULT_MEGABYTES = 500.0
@@ -83,7 +84,7 @@ def cache_folder() -> Location:
 
 def cached(kind: type[T], depends_on: Any, make: Callable[[], T]) -> T:
     """Return what `make` gives, from the cache if it is there under the hash of `depends_on`."""
-    file = cache_folder() / f"{kind.__name__}-{digest([_RECIPE, depends_on])}.npz"
+    file = cache_folder() / f"{kind.__name__}-{digest([__version__, _RECIPE, depends_on])}.npz"
     with suppress(FileNotFoundError, NotADirectoryError, StreamdaskError):
         if (value := decode(kind, file.read())) is not None:
             _mark_used(file)

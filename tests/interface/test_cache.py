@@ -74,3 +74,10 @@ def test_another_sun_shares_the_galaxys_tables_but_not_the_orbit(folder, monkeyp
     moved = Stream.load("m68", {"sun.radius_kpc": 8.1})._parts.orbiting
     assert moved.orbit.point[0] == pytest.approx(first.orbit.point[0] - 0.175)
     assert [len(list(folder.glob(f"{kind}-*"))) for kind in ("MassModel", "ClusterOrbit")] == [1, 2]
+
+
+def test_a_release_takes_nothing_from_the_cache_of_another(folder, monkeypatch):
+    assert cached(Block, "key", lambda: Block(np.zeros(2))).values.tolist() == [0, 0]
+    assert cached(Block, "key", lambda: Block(np.ones(2))).values.tolist() == [0, 0]
+    monkeypatch.setattr("streamdask.io.cache.__version__", "99.0")
+    assert cached(Block, "key", lambda: Block(np.ones(2))).values.tolist() == [1, 1]
