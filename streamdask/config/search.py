@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from streamdask.config.base import Interval, Positive, Section
+from streamdask.config.base import Interval, LongitudeRange, Positive, Section, within
 
 MAX_VERTICES = 1000
 
@@ -14,10 +14,13 @@ Share = Annotated[float, Field(gt=0, le=1)] | Interval
 class Search(Section):
     """The sky that a member list's search covered, and how much of the stream it found there.
 
-    Give at most one of `radius_deg`, `polygon_deg` and `moc`. With none, the search covered the whole window.
+    Give at most one area: `radius_deg`, the ranges `ra_deg` and `dec_deg`, `polygon_deg` or `moc`. With none, the
+    search covered the whole window.
     """
 
     radius_deg: Positive | None = Field(default=None, le=180, description="a circle about the cluster")
+    ra_deg: LongitudeRange | None = Field(default=None, description="ICRS, ends included; [350, 10] crosses zero")
+    dec_deg: Annotated[Interval, within(-90, 90)] | None = Field(default=None, description="ICRS, ends included")
     polygon_deg: tuple[tuple[float, float], ...] | None = Field(
         default=None, description="ICRS vertices [ra, dec] in order, joined by great circles; the smaller side counts"
     )
@@ -61,7 +64,8 @@ class Search(Section):
 
     @model_validator(mode="after")
     def _has_one_area(self) -> Self:
-        given = [name for name in ("radius_deg", "polygon_deg", "moc") if getattr(self, name) is not None]
+        areas = ("radius_deg", "dec_deg" if self.ra_deg is None else "ra_deg", "polygon_deg", "moc")
+        given = [name for name in areas if getattr(self, name) is not None]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} each give the area that was searched, so keep only one")
         return self

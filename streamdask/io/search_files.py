@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,9 +15,11 @@ from streamdask.config.search import Search
 from streamdask.dynamics.frames import direction
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, explained, read_input
-from streamdask.survey.search_area import CircleArea, MocArea, PolygonArea, SearchArea
+from streamdask.io.tables.sniffing import to_utf8
+from streamdask.survey.search_area import BoxArea, CircleArea, MocArea, PolygonArea, SearchArea
 
 _CELLS = 12 * 4**29
+_DS9_REGION = re.compile(r"(?i)\b(circle|polygon|box|ellipse|annulus)\b")
 
 
 def build_search_area(
@@ -26,8 +28,13 @@ def build_search_area(
     """Return the sky that the list's search covered, or None if the stream file does not say."""
     if search.radius_deg is not None:
         return CircleArea(direction(np.array(cluster.ra_deg), np.array(cluster.dec_deg)), search.radius_deg)
+    if search.ra_deg or search.dec_deg:
+        return BoxArea(search.ra_deg or (0, 360), search.dec_deg or (-90, 90))
     if search.polygon_deg is not None:
-        return PolygonArea.through(search.polygon_deg)
+        polygon = PolygonArea.through(search.polygon_deg)
+        for notice in polygon.bulge_warnings():
+            notice.warn()
+        return polygon
     return None if search.moc is None else read_moc(Location.of(search.moc, storage_options))
 
 
@@ -42,16 +49,35 @@ def read_moc(location: Location) -> MocArea:
             _check_header(data, location)
             moc = MOC.from_fits(io.BytesIO(data))
         else:
-            is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            if not (text := data.decode("utf-16" if is_utf16 else "utf-8-sig").strip()):
-                raise StreamdaskError(f"The MOC {location} is empty. Check that it is the right file.")
-            moc = MOC.from_string(text, "json" if text.startswith("{") else "ascii")
+            moc = _from_text(to_utf8(data).decode(), location)
         ranges = np.array(moc.to_depth29_ranges).astype(np.int64).reshape(-1, 2)
     if not len(ranges):
         raise StreamdaskError(f"The MOC {location} covers no sky. Check that it is the right file.")
     if ranges.min() < 0 or ranges.max() > _CELLS or np.any(np.diff(ranges.ravel()) < 0):
         raise StreamdaskError(f"The MOC {location} has cells that are not on the sky, or out of order. Write it again.")
     return MocArea(ranges)
+
+
+def _from_text(text: str, location: Location) -> Any:
+    """mocpy takes neither the comments that Aladin writes nor the commas of the standard's first version."""
+    from mocpy import MOC
+
+    if not (text := re.sub(r"#.*", "", text).strip()):
+        raise StreamdaskError(f"The MOC {location} is empty. Check that it is the right file.")
+    if _DS9_REGION.search(text):
+        raise StreamdaskError(
+            f"{location} is a region, as DS9 writes them, and not a MOC. Give its shape as search.polygon_deg or "
+            "search.radius_deg, or convert it to a MOC with mocpy or Aladin."
+        )
+    try:
+        if text.startswith("{"):
+            return MOC.from_string(text, "json")
+        return MOC.from_string(re.sub(r"[,;\s]+", " ", text.removeprefix("s")).strip(), "ascii")
+    except (OSError, ValueError):
+        raise StreamdaskError(
+            f"{location} is not a MOC of the sky. As text, one lists HEALPix orders and their cells, as in "
+            "'3/300 301 4/1300-1305'. Make one with mocpy or Aladin."
+        ) from None
 
 
 def _check_header(data: bytes, location: Location) -> None:

@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamdask._utils.arrays import Array
-from streamdask.dynamics.frames import direction, separation_deg
-from streamdask.errors import StreamdaskError
+from streamdask.dynamics.frames import direction, longitude_latitude, separation_deg
+from streamdask.errors import Notice, StreamdaskError
 
 _MOC_NSIDE = 2**29
 # Any point serves as the start of the arcs that count crossings, if it lies on no edge. No user would type this one.
 _ANCHOR = np.array([np.sqrt(1 / np.pi), -np.sqrt(1 / np.e), np.sqrt(1 - 1 / np.pi - 1 / np.e)])
 _PROBES = 4000
+_ROUNDING_DEG = 1e-9
+_LARGEST_BULGE_DEG = 1.0  # about the width of a stream
 
 
 class SearchArea(ABC):
@@ -45,6 +47,21 @@ class CircleArea(SearchArea):
 
 
 @dataclass(frozen=True)
+class BoxArea(SearchArea):
+    """The sky within ranges of ICRS right ascension and declination. The first may cross zero."""
+
+    ra_deg: tuple[float, float]
+    dec_deg: tuple[float, float]
+
+    def _holds(self, directions: Array) -> Array:
+        ra, dec = longitude_latitude(directions)
+        (west, east), (south, north) = self.ra_deg, self.dec_deg
+        width = east - west if east > west else east - west + 360
+        in_ra = (ra - west + _ROUNDING_DEG) % 360 <= width + 2 * _ROUNDING_DEG
+        return in_ra & (dec >= south - _ROUNDING_DEG) & (dec <= north + _ROUNDING_DEG)
+
+
+@dataclass(frozen=True)
 class PolygonArea(SearchArea):
     """The smaller side of a ring of great-circle arcs. It may be concave, hold a pole, and be longer than 180°."""
 
@@ -70,6 +87,23 @@ class PolygonArea(SearchArea):
         steps = np.arange(_PROBES) + 0.5
         even_sky = direction(steps * 180 * (3 - np.sqrt(5)), np.degrees(np.arcsin(2 * steps / _PROBES - 1)))
         return cls(vertices, bool(_across_the_outline(vertices, even_sky).mean() > 0.5))
+
+    def bulge_warnings(self) -> list[Notice]:
+        """Warn of edges that reach past their ends' declinations, since they may be meant as parallels."""
+        steps = np.linspace(0, 1, 1001)[:, None, None]
+        chords = (1 - steps) * self.vertices + steps * np.roll(self.vertices, -1, axis=0)
+        dec = np.degrees(np.arcsin(chords[..., 2] / np.linalg.norm(chords, axis=-1)))
+        excess = np.maximum(dec - dec[[0, -1]].max(axis=0), dec[[0, -1]].min(axis=0) - dec)
+        bulges = [
+            f"the one from δ = {dec[0, edge]:.1f}° to {dec[-1, edge]:.1f}° reaches δ = {dec[step, edge]:.1f}°"
+            for edge, step in enumerate(excess.argmax(axis=0))
+            if excess[step, edge] > _LARGEST_BULGE_DEG
+        ]
+        text = (
+            f"The edges of search.polygon_deg are great circles, so {', and '.join(bulges[:3])}. If the search ended "
+            "at a declination, give search.ra_deg and search.dec_deg instead, or add vertices."
+        )
+        return [Notice("bulging_search_edge", text)] if bulges else []
 
     def _holds(self, directions: Array) -> Array:
         return _across_the_outline(self.vertices, directions) != self.holds_anchor

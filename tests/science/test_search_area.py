@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mocpy import MOC, TimeMOC
 
-from streamdask import StreamdaskError
+from streamdask import StreamdaskError, StreamdaskWarning
 from streamdask.io.search_files import build_search_area
 from streamdask.measurement.grid_request import GridRequest
 from streamdask.survey.search_area import PolygonArea
@@ -50,6 +50,8 @@ def test_a_grid_does_not_depend_on_the_search(m68):
         ({"purity": [0.5, 1.5]}, "up to 1"),
         ({"radius_deg": 200}, "180"),
         ({"radius_deg": 5, "moc": "a.fits"}, "keep only one"),
+        ({"dec_deg": [0, 5], "radius_deg": 5}, "keep only one"),
+        ({"dec_deg": [0, 95]}, "90"),
         ({"polygon_deg": [[0, 0], [1, 1], [0, 0]]}, "different vertices"),
         ({"polygon_deg": [[0, 170], [10, 170], [5, 180]]}, r"\[ra, dec\]"),
         ({"polygon_deg": [[0, 0], [10, 0], [20, 0]]}, "one great circle"),
@@ -94,6 +96,47 @@ def test_a_polygon_may_be_a_closed_strip_longer_than_half_the_sky(m68):
     strip = [[ra, -5] for ra in edge] + [[ra, 5] for ra in edge[::-1]] + [[-100, -5]]
     expected = (np.abs(DEC) < 5) & ((RA < 130) | (RA > 260))
     assert np.count_nonzero(area_of(m68, polygon_deg=strip).covers(RA, DEC) != expected) <= 1
+
+
+@pytest.mark.parametrize(
+    ("ranges", "expected"),
+    [
+        ({"ra_deg": [170, 302], "dec_deg": [-20, 55]}, (RA > 170) & (RA < 302) & (DEC > -20) & (DEC < 55)),
+        ({"ra_deg": [350, 10]}, (RA > 350) | (RA < 10)),
+        ({"dec_deg": [-90, 55]}, DEC < 55),
+    ],
+)
+def test_ranges_of_ra_and_dec(m68, ranges, expected):
+    area = area_of(m68, **ranges)
+    assert np.array_equal(area.covers(RA, DEC), expected)
+    assert area.covers(ranges.get("ra_deg", 0), 55).all()
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_edge_that_bulges_is_warned_of(m68, side):
+    furthest = side * np.degrees(np.arctan(np.tan(np.radians(55)) / np.cos(np.radians(66))))
+    with pytest.warns(StreamdaskWarning, match=f"reaches δ = {furthest:.1f}°.*search.dec_deg"):
+        area_of(m68, polygon_deg=[[170, -20 * side], [302, -20 * side], [302, 55 * side], [170, 55 * side]])
+    assert not PolygonArea.through([[170, 50], [180, 50], [180, 55], [170, 55]]).bulge_warnings()
+
+
+@pytest.mark.parametrize(
+    "text", ["3/300,301,302 4/1300-1301", "#MOCORDER 4\r\n3/300-302\r\n4/1300 1301\r\n", "s3/300-302 4/1300, 1301"]
+)
+def test_a_moc_as_people_write_it(m68, tmp_path, text):
+    (tmp_path / "area").write_text(text)
+    expected = MOC.from_string("3/300-302 4/1300-1301").to_depth29_ranges
+    assert area_of(m68, moc=str(tmp_path / "area")).ranges.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("# Region file format: DS9\nfk5\ncircle(190,-26,5)", "is a region"), ("3/300 and more", "lists HEALPix orders")],
+)
+def test_other_text_is_refused_in_plain_words(m68, tmp_path, text, words):
+    (tmp_path / "area").write_text(text)
+    with pytest.raises(StreamdaskError, match=words):
+        area_of(m68, moc=str(tmp_path / "area"))
 
 
 @pytest.fixture(scope="module")
