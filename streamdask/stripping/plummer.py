@@ -33,7 +33,7 @@ class Plummer:
     def of(cls, cluster: Cluster) -> Plummer:
         """Take what the stream file lacks from the defaults that `structure_notices` states."""
         radius = 1e-3 * (cluster.half_mass_radius_pc or DEFAULT_HALF_MASS_RADIUS_PC)
-        return cls(cluster.mass_msun, radius, cluster.relaxation_time_myr or _spitzer_time(cluster.mass_msun, radius))
+        return cls(cluster.mass_msun, radius, cluster.relaxation_time_myr or spitzer_time(cluster.mass_msun, radius))
 
     @property
     def scale(self) -> float:
@@ -97,7 +97,7 @@ def structure_notices(cluster: Cluster) -> list[Notice]:
     return notices
 
 
-def _spitzer_time(mass: float, half_mass_radius: float) -> float:
+def spitzer_time(mass: float, half_mass_radius: float) -> float:
     """Spitzer 1987, eq. 2-63, with the Coulomb logarithm of Giersz & Heggie 1994."""
     stars = mass / _MEAN_STAR_MSUN
     return 0.138 * stars / max(math.log(0.11 * stars), 1.0) * math.sqrt(half_mass_radius**3 / (GRAVITY * mass))

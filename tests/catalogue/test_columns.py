@@ -117,7 +117,7 @@ def test_ids_that_passed_through_floats_are_reported(types):
     ids = IDS[0] + 128 * np.arange(400)
     for kind in types:
         ids = ids.astype(kind)
-    stars = read(Table({"source_id": ids, "ra": 10 + 1e-5 * np.arange(400), "dec": [0] * 400, "G": [18] * 400}))
+    stars = read(Table({"source_id": ids, "ra": 10 + 1e-2 * np.arange(400), "dec": [0] * 400, "G": [18] * 400}))
     assert stars.counts[-1][1] == 400
     assert any("rounded" in note for note in stars.notes) == (float in types)
 
@@ -262,3 +262,96 @@ def test_an_error_without_a_unit_is_doubted_beside_a_converted_value():
     assert [note.code for note in stars.notes] == ["doubtful_error_unit"]
     assert not read(table(parallax=values * u.mas, parallax_error=errors)).notes
     assert not read(table(parallax=values * u.arcsec, parallax_error=errors * u.arcsec)).notes
+
+
+def codes(stars):
+    return [note.code for note in stars.notes]
+
+
+@given(st.integers(0, 1000), st.integers(3, 7), st.booleans(), st.booleans())
+def test_two_lists_of_the_same_stars_are_merged(seed, decimals, has_ids, is_dereddened):
+    rng = np.random.default_rng(seed)
+    ranges = {"ra": (0, 360), "dec": (-80, 80), "G": (15, 20), "pmra": (-20, 20), "pmdec": (-20, 20)}
+    first = pd.DataFrame({name: rng.uniform(*ends, 30) for name, ends in ranges.items()})
+    second = first.assign(dec=first.dec - 16 * first.pmdec / 3.6e6, G=first.G - 0.3 * is_dereddened)  # at J2000
+    second = second.round({"ra": decimals, "dec": decimals, "G": 1, "pmra": 2, "pmdec": 2}).assign(RV=5.0, e_RV=1.0)
+    first = first.assign(source_id=np.arange(30) + 1) if has_ids else first
+    stars = read(pd.concat([first, second.sample(frac=1, random_state=seed)]))
+    assert stars.columns["ra"].tolist() == first.ra.tolist()
+    assert set(stars.columns["radial_velocity"]) == {5} and set(stars.columns["radial_velocity_error"]) == {1}
+    assert codes(stars) == ["repeated_rows"] and stars.notes[0].endswith("(rows: 30)")
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Gmag": [18, 18.5, 19]},
+        {"source_id": IDS},
+        {"pmra": [1, 5, 9], "pmdec": [1, 1, 1]},
+        {"dec": [1e-5, 5e-4, 9.9e-4]},
+    ],
+)
+def test_close_neighbours_stay_apart(columns):
+    stars = read(table(**{"ra": [10.00001] * 3, "dec": [0, 1e-4, 2e-4], "Gmag": [18] * 3} | columns))
+    assert stars.counts[-1][1] == 3 and not stars.notes
+
+
+def test_a_velocity_never_gets_the_error_of_another_row():
+    columns = read(table(ra=[10] * 3, dec=[0] * 3, Gmag=[18] * 3, RV=[NAN, 5, 7], e_RV=[9, NAN, 1])).columns
+    np.testing.assert_equal([columns["radial_velocity"], columns["radial_velocity_error"]], [[5], [NAN]])
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"RV": [0, -99, -70.5]}, [NAN, NAN, -70.5]),
+        ({"RV": [99.99, -9.999, 1000]}, [NAN, NAN, NAN]),
+        ({"RV": [-99, 99.99, -99], "e_RV": [-99, 99.99, 2]}, [NAN, NAN, -99]),
+        ({"RV": [5, 0, 0], "e_RV": [99, NAN, 2]}, [NAN, NAN, 0]),
+        ({"plx": [-99, 99.999, 0]}, [NAN, NAN, 0]),
+        ({"pmra": [0, -99.9, 0], "pmdec": [0, 1, 1]}, [NAN, NAN, 0]),
+    ],
+)
+def test_placeholders_are_told_from_measurements(columns, expected):
+    stars = read(table(**columns))
+    name = {"RV": "radial_velocity", "plx": "parallax", "pmra": "pmra"}[next(iter(columns))]
+    np.testing.assert_equal(stars.columns[name], expected)
+    assert stars.notes
+
+
+@pytest.mark.parametrize(
+    ("known", "unread", "wanted"),
+    [
+        ([], ["mu_r", "mu_d"], "pmra or pmdec"),
+        ([], ["pmra_1", "pmdec_1"], "pmra or pmdec"),
+        (["pmra"], ["PMdecl"], "pmdec"),
+        ([], ["vh"], "radial_velocity"),
+        ([], ["RV_desi"], "radial_velocity"),
+        (["RV"], ["dRV"], "radial_velocity_error"),
+        (["mu_ra", "mu_dec"], ["mu_ra_sig"], "pmra_error or pmdec_error"),
+        ([], ["plx_corr"], "parallax"),
+        ([], ["(BP-RP)0"], "bp_rp"),
+        ([], ["membership"], "probability"),
+    ],
+)
+def test_a_column_that_could_be_used_is_named(known, unread, wanted):
+    source = table(**{name: [0.1, 0.2, 0.3] for name in [*known, *unread, "mass", "dist", "FeH"]})
+    (note,) = read(source).notes
+    assert note.code == "unread_columns" and f"as {wanted}, but the table has {', '.join(unread)}." in note
+    assert not read(source, columns=dict.fromkeys(wanted.split(" or "), "")).notes
+
+
+@pytest.mark.parametrize("name", ["Gmag0", "G_0", "g0 (mag)", "G_dered"])
+def test_a_name_that_says_dereddened(name):
+    source, chosen = table(**{name: [17, 18, 19]}), {"phot_g_mean_mag": name}
+    assert codes(read(source, columns=chosen)) == ["already_dereddened"]
+    assert codes(read(source, dereddened=True)) == ["not_dereddened"]
+    assert not read(source).notes and not read(source, columns=chosen, dereddened=True).notes
+
+
+@pytest.mark.parametrize("name", ["probability", "Pmem"])
+@pytest.mark.parametrize("cells", [[95, 60, 0.9], ["95%", "60 %", "0.9%"], [0.95, 0.6, 0.009]])
+@pytest.mark.parametrize("condition", ["probability>0.5", "{}>=0.6", "{}>50%"])
+def test_a_condition_on_a_fraction_holds_for_percentages(name, cells, condition):
+    stars = read(table(**{name: cells}), where=[condition.format(name)])
+    assert stars.columns["probability"].tolist() == [0.95, 0.6] and not stars.notes

@@ -106,8 +106,9 @@ def parse_number(text: str, flags: bool = False) -> float | None:
         return np.nan
     if flags and word in _FLAGS:
         return _FLAGS[word]
-    # Allow for a typeset minus, a spreadsheet's apostrophe, and Fortran's exponent.
+    # Allow for a typeset minus, a spreadsheet's apostrophe, Fortran's exponent, × 10^5 and per cent.
     plain = re.sub("[−–]", "-", word.removeprefix("'")).replace("d", "e")
+    plain = re.sub(r"\s*[×x]\s*10\^", "e", re.sub(r"\s*%$", "e-2", plain))
     return float(plain) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", plain) else None
 
 

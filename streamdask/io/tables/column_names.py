@@ -37,8 +37,8 @@ _ALIASES: dict[str, Sequence[str]] = {
         *(".dec", "DE2000", "DEC2000", "DEB1950", "DECB1950", "DE1950", "DEC1950"),
     ],
     "parallax": ["Plx"],
-    "pmra": ["pm_ra_cosdec", "pmRAcosDE", "pmRA*", ".pm_ra_cosdec"],
-    "pmdec": ["pmDE", ".pm_dec"],
+    "pmra": ["pm_ra_cosdec", "pmRAcosDE", "pmRA*", ".pm_ra_cosdec", "mu_ra", "mu_ra*", "mu_alpha", "mu_alpha*"],
+    "pmdec": ["pmDE", ".pm_dec", "mu_dec", "mu_de", "mu_delta"],
     "radial_velocity": [
         *("RV", "Vr", "VHel", "Vhelio", "HRV", "Vlos", "Vrad", "RVel", "dr2_radial_velocity", "RVDR2"),
         ".radial_velocity",
@@ -66,7 +66,17 @@ _GALACTIC = {
 # These are read only from a table that has neither column of the pair under a name above.
 _LAST_RESORTS = ({"ra": ["RAh"], "dec": ["DEd", "DECd"]}, _GALACTIC)
 _PARTNERS = {"ra": "dec", "pmra": "pmdec"}
-_ERROR_FORMS = ("{}_error", "e_{}", "{}_err", "{}e", "err_{}", "{}_unc")
+ERROR_FORMS = ("{}_error", "e_{}", "{}_err", "{}e", "err_{}", "{}_unc", "{}_uncertainty", "sigma_{}")
+# What the key of a column that is not recognised looks like, if it may hold a quantity.
+_LIKELY = {
+    "phot_g_mean_mag": r"\(?(phot|gaia)?g(mean)?(mag|0|dered)",
+    "parallax": r"(gaia)?(plx|parallax|varpi|ϖ)",
+    **dict.fromkeys(["pmra", "pmdec"], r"(gaia)?(pm(?!e|b|ag|ass)|mu(?!lt|$|0)|[μµ]|propermotion)"),
+    "radial_velocity": r"(h?rv|radial?vel|radvel|helio|los|v(h|los|rad|el|r\d?$))",
+    "bp_rp": r"\(?(phot|gaia|g)?bp|colou?r",
+    "probability": r"prob|p?mem",
+}
+_LIKE_AN_ERROR = re.compile(r"(?i)err|unc|sig|^e_|_e$")
 _UNIT_IN_NAME = re.compile(r"(.+?)\s*[\[(]([^\[\]()]+)[\])]|(?i:(ra|dec?)_(rad|hours?|hms|dms))")
 _PART_OF_SKYCOORD = re.compile(r".+\.(ra|dec|l|b|pm_ra_cosdec|pm_dec|pm_l_cosb|pm_b|radial_velocity)")
 _NOT_HELIOCENTRIC = re.compile(r"(?i)galactocentric|\b[GL]SR\b|standard of rest")
@@ -88,11 +98,11 @@ def name_key(name: str) -> str:
     return re.sub(r"^#|[\s_.]+|[-−–](?!$)", "", bare).lower()
 
 
-def _spellings(gaia_name: str) -> list[str]:
+def spellings_of(gaia_name: str) -> list[str]:
     return [gaia_name, *_ALIASES.get(gaia_name, ())]
 
 
-_KNOWN_KEYS = frozenset(name_key(spelling) for name in GAIA_UNITS for spelling in _spellings(name))
+_KNOWN_KEYS = frozenset(name_key(spelling) for name in GAIA_UNITS for spelling in spellings_of(name))
 _KNOWN_KEYS |= {name_key(name) for names in _LAST_RESORTS for spellings in names.values() for name in spellings}
 
 
@@ -143,7 +153,7 @@ def match_columns(
         elif gaia_name.endswith("_error"):
             found = _present(_error_spellings(gaia_name, matched, by_key), by_key, gaia_name, label)
         else:
-            found = _present(_spellings(gaia_name), by_key, gaia_name, label)
+            found = _present(spellings_of(gaia_name), by_key, gaia_name, label)
         if gaia_name == "probability" and gaia_name not in explicit and has_galactic_motion:
             found = [name for name in found if not is_galactic(name)]  # pm_b is spelt like VizieR's Pmb.
         if found:
@@ -157,10 +167,40 @@ def match_columns(
             if all(found and (is_galactic(found[0]) or angle_parts(found[0], names)) for found in both.values()):
                 matched |= {name: found[0] for name, found in both.items()}
     guessed = {gaia_name: name for gaia_name, name in matched.items() if gaia_name not in explicit}
-    return matched, notes + list(_doubts(guessed, by_key, descriptions))
+    unread = [name for name in names if name not in matched.values()]
+    notes += _unread_columns(matched, explicit, unread)
+    return matched, notes + list(_ambiguous_columns(guessed, by_key, descriptions))
 
 
-def _doubts(guessed: Mapping[str, str], keys: Collection[str], descriptions: Mapping[str, str]) -> Iterator[Notice]:
+def likely_columns(gaia_name: str, names: Sequence[str]) -> list[str]:
+    """The columns whose names suggest that they hold a quantity, or its error."""
+    pattern, is_error = _LIKELY.get(gaia_name.removesuffix("_error")), gaia_name.endswith("_error")
+    found = [
+        name for name in names if pattern and re.match(f"(e|d|s|err|sig|sigma|delta)??({pattern})", name_key(name))
+    ]
+    errors = [name for name in found if _LIKE_AN_ERROR.search(name) or not re.match(pattern or "", name_key(name))]
+    return [name for name in found if (name in errors) == is_error and not is_galactic(name)]
+
+
+def _unread_columns(matched: Mapping[str, str], explicit: Collection[str], unread: Sequence[str]) -> Iterator[Notice]:
+    """Warn of each quantity that is not read although the table seems to have it."""
+    errors = [f"{name}_error" for name in _LIKELY if name in matched and not is_galactic(matched[name])]
+    absent = [name for name in [*_LIKELY, *errors] if name in GAIA_UNITS and name not in {*matched, *explicit}]
+    if "phot_bp_mean_mag" in matched and "phot_rp_mean_mag" in matched and "bp_rp" in absent:
+        absent.remove("bp_rp")
+    by_columns: dict[str, list[str]] = {}
+    for name in absent:
+        if likely := likely_columns(name, [each for each in unread if not is_known(each)]):
+            by_columns.setdefault(listed(likely), []).append(name)
+    for columns, wanted in by_columns.items():
+        flags = " ".join(f"--column {name}=NAME" for name in wanted)
+        text = f"No column is known as {' or '.join(wanted)}, but the table has {columns}. To read one, pass {flags}."
+        yield Notice("unread_columns", text)
+
+
+def _ambiguous_columns(
+    guessed: Mapping[str, str], keys: Collection[str], descriptions: Mapping[str, str]
+) -> Iterator[Notice]:
     """Notices about columns whose names may mean something else in this table."""
     g_band, velocity = guessed.get("phot_g_mean_mag", ""), guessed.get("radial_velocity", "")
     if g_band in ("g", "gmag", "g_mag") and name_key(g_band).replace("g", "r", 1) in keys:
@@ -202,9 +242,9 @@ def _error_spellings(error_name: str, matched: Mapping[str, str], by_key: Mappin
     quantity = error_name.removesuffix("_error")
     if quantity not in matched:
         return []
-    unclaimed = [spelling for spelling in _spellings(quantity) if name_key(spelling) not in by_key]
+    unclaimed = [spelling for spelling in spellings_of(quantity) if name_key(spelling) not in by_key]
     values = [value for value in [split_unit(matched[quantity])[0], *unclaimed] if not name_key(value).startswith(".")]
-    return [form.format(value) for value in values for form in _ERROR_FORMS]
+    return [form.format(value) for value in values for form in ERROR_FORMS]
 
 
 def _present(spellings: Sequence[str], by_key: Mapping[str, list[str]], gaia_name: str, label: str) -> list[str]:

@@ -34,7 +34,10 @@ class Condition:
     value: str
 
     @classmethod
-    def parse(cls, text: str, gaia_names: Collection[str], file_names: Sequence[str], label: str) -> Condition:
+    def parse(
+        cls, text: str, gaia_names: Collection[str], file_names: Sequence[str], label: str, probabilities: str | None
+    ) -> Condition:
+        """`probabilities` is the table's column of membership probabilities, if it has one."""
         parts = _CONDITION.fullmatch(text)
         if not parts:
             raise StreamdaskError(
@@ -42,7 +45,6 @@ class Condition:
                 "and repeat --where for more."
             )
         name, comparison, value = parts.groups()
-        # A table's own column 'probability' is compared as it stands, even if it is in per cent.
         in_file = None if name in gaia_names and name != "probability" else find_column(name, file_names)
         if in_file is None and name.lower() not in gaia_names:
             raise StreamdaskError(
@@ -50,6 +52,10 @@ class Condition:
                 + did_you_mean(name, dict.fromkeys([*file_names, *gaia_names]))
             )
         unquoted = value[1:-1] if value[0] == value[-1] and value[0] in "'\"" else value
+        # The table may hold percentages. A value up to 1 means a fraction, and any other means the cells as they stand.
+        if probabilities and (in_file == probabilities or (in_file is None and name.lower() == "probability")):
+            number = parse_number(unquoted)
+            name, in_file = "probability", None if number is not None and 0 <= number <= 1 else probabilities
         return cls(text.strip(), in_file or name.lower(), in_file is None, comparison, unquoted)
 
     def holds(self, cells: Array) -> Array:

@@ -17,6 +17,7 @@ from streamdask.io.tables.column_names import (
     GAIA_UNITS,
     MAGNITUDES,
     angle_parts,
+    likely_columns,
     listed,
     match_columns,
     name_key,
@@ -33,6 +34,7 @@ ROWS_READ = "rows read"
 WITH_POSITION = "with a valid position"
 
 _SAYS_DEREDDENED = re.compile(r"(?i)(extinction|reddening)[- ]correct|de-?redden|corrected for [\w ]*(extinct|redden)")
+_NAMED_DEREDDENED = re.compile(r"(?i)(g|p|\)|mag)_?0(_?mag)?$|dered")
 _ROUNDED_IDS = (
     "Ids were rounded by a spreadsheet or by floating point, and are read as missing. "
     "To keep them, export source_id as text or as a 64-bit integer."
@@ -77,18 +79,15 @@ class Layout:
             else positions.ICRS
             for pair in (("ra", "dec"), ("pmra", "pmdec"))
         )
-        conditions = [Condition.parse(text, available, header.names, label) for text in options.where]
+        conditions = [
+            Condition.parse(text, available, header.names, label, sources.get("probability")) for text in options.where
+        ]
         filtered = [condition.column for condition in conditions if not condition.is_gaia_name]
         needed = header.with_masks(
             [*sources.values(), *(each for found in parts.values() for each in found), *filtered]
         )
-
-        described = [sources[name] for name in MAGNITUDES if name in sources]
-        corrected = [column for column in described if _SAYS_DEREDDENED.search(header.descriptions.get(column, ""))]
-        if corrected and not options.dereddened:
-            text = f"The table says that '{corrected[0]}' is already corrected for extinction."
-            notes.append(Notice("already_dereddened", f"{text} Pass --dereddened, or dust is allowed for twice."))
-        notes = [*header.notes, *notes, *_errors_without_units(sources, units, scales)]
+        notes = [*header.notes, *notes, *_dust_warnings(header, sources, options.dereddened)]
+        notes += _errors_without_units(sources, units, scales)
         return cls(
             sources, parts, units, scales, frames, conditions, needed, options.dereddened, notes, header.metadata
         )
@@ -161,6 +160,23 @@ class Layout:
         return columns[name].astype(np.float32) if is_single else columns[name]
 
 
+def _dust_warnings(header: Header, sources: Mapping[str, str], dereddened: bool) -> Iterator[Notice]:
+    """Whether --dereddened disagrees with what the magnitudes' names or descriptions say."""
+
+    def is_corrected(column: str) -> bool:
+        bare = re.sub(r"(?i)\s*[(\[]mag[)\]]", "", column)
+        return bool(_NAMED_DEREDDENED.search(bare) or _SAYS_DEREDDENED.search(header.descriptions.get(column, "")))
+
+    corrected = [sources[name] for name in MAGNITUDES if name in sources and is_corrected(sources[name])]
+    if corrected and not dereddened:
+        text = f"By its name or description, '{corrected[0]}' is already corrected for extinction."
+        yield Notice("already_dereddened", f"{text} Pass --dereddened, or dust is allowed for twice.")
+    others = list(filter(is_corrected, likely_columns("phot_g_mean_mag", header.names)))
+    if dereddened and others and (g_band := sources.get("phot_g_mean_mag")) and not is_corrected(g_band):
+        text = f"--dereddened is given, but G is read from '{g_band}', and '{others[0]}' seems the corrected one."
+        yield Notice("not_dereddened", f"{text} Leave out --dereddened, or name the corrected columns with --column.")
+
+
 def _errors_without_units(
     sources: Mapping[str, str], units: Mapping[str, str], scales: Mapping[str, float]
 ) -> Iterator[Notice]:
@@ -194,7 +210,7 @@ def _explain_absence(name: str, names: Sequence[str], sources: Mapping[str, str]
             "Look the stars up with `streamdask query STREAM --ids FILE --out DIR`, and give that folder instead."
         )
     free = {column.lower(): column for column in names if column not in sources.values()}
-    nearest = difflib.get_close_matches(name, free, n=1, cutoff=0.6)
+    nearest = likely_columns(name, list(free)) or difflib.get_close_matches(name, free, n=1, cutoff=0.6)
     guess = f" (perhaps '{free[nearest[0]]}')" if nearest else ""
     if not names:
         return f"{label} is empty. Check that it is the right list, and whole."

@@ -12,13 +12,14 @@ _G, _BP, _RP = (f"phot_{band}_mean_mag" for band in ("g", "bp", "rp"))
 _LARGEST_COLOUR_FROM_G = 9.0
 # Ibata et al. (2024) write 0 ± 300 km/s for a star with no velocity, and the paper 0 ± 1000.
 _USELESS_VELOCITY_ERROR = 300.0
-_NINES = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99], np.float32)
+_NINES = np.array([whole + part for whole in (99, 999, 9999) for part in (0, 0.9, 0.99, 0.999, 0.9999)], np.float32)
+_SMALL_NINES = np.array([9.99, 9.999, 9.9999], np.float32)
 _POSSIBLE = {
     "parallax": (-2e3, 2e3),
     **dict.fromkeys(["pmra", "pmdec"], (-2e4, 2e4)),
-    "radial_velocity": (-5e3, 5e3),
-    **dict.fromkeys([_G, _BP, _RP], (-2.0, 30.0)),
-    "bp_rp": (-9.0, 12.0),
+    "radial_velocity": (-998.0, 998.0),
+    **dict.fromkeys([_G, _BP, _RP], (0.5, 30.0)),
+    "bp_rp": (-9.0, 9.0),
     "ruwe": (0.0, 1e4),
     "visibility_periods_used": (0.0, 1e3),
     **dict.fromkeys(["duplicated_source", "probability"], (0.0, 1.0)),
@@ -43,16 +44,35 @@ def clean(columns: Columns) -> list[Notice]:
             columns[name][rows := np.flatnonzero(impossible)] = np.nan
             message = f"Impossible values or placeholders in {name} are read as missing."
             notes += counted_note("impossible_values", message, len(rows))
-    if "radial_velocity" in columns and "radial_velocity_error" in columns:
-        velocity, error = columns["radial_velocity"], columns["radial_velocity_error"]
-        unmeasured = np.flatnonzero((error >= _USELESS_VELOCITY_ERROR) | ((velocity == 0) & ~(error > 0)))
-        velocity[unmeasured] = error[unmeasured] = np.nan
-        message = "Radial velocities with an error of 300 km/s or more, or of 0 with no error, are read as missing."
-        notes += counted_note("unmeasured_velocities", message, len(unmeasured))
+    if "radial_velocity" in columns:
+        notes += _blank_velocities(columns["radial_velocity"], columns.get("radial_velocity_error"))
+    if "pmra" in columns and "pmdec" in columns:
+        rows = np.flatnonzero((columns["pmra"] == 0) & (columns["pmdec"] == 0))
+        columns["pmra"][rows] = columns["pmdec"][rows] = np.nan
+        notes += counted_note("impossible_values", "Proper motions of exactly (0, 0) are read as missing.", len(rows))
     if (ra := columns.get("ra")) is not None:
         outside = np.flatnonzero(((ra < 0) | (ra >= 360)) & np.isfinite(ra))
         ra[outside] = ra[outside] % 360 % 360  # A tiny negative angle rounds to 360 the first time.
     return notes
+
+
+def _blank_velocities(velocity: Array, error: Array | None) -> list[Notice]:
+    """A star can move at 0 or −99 km/s, so such a value is a measurement if it has a sound error."""
+    error = np.full(len(velocity), np.nan) if error is None else error
+    rows = np.flatnonzero(~np.isnan(velocity) | ~np.isnan(error))
+    values, errors = velocity[rows], error[rows]
+    is_round = (values == 0) | _is_among(values, _NINES) | _is_among(values, _SMALL_NINES)
+    rows = rows[(errors >= _USELESS_VELOCITY_ERROR) | _is_among(errors, _NINES) | (is_round & ~(errors > 0))]
+    velocity[rows] = error[rows] = np.nan
+    message = (
+        "Radial velocities such as 0 or -99 with no error, and those with an error of 99 or of 300 km/s or more, "
+        "are placeholders and are read as missing."
+    )
+    return counted_note("unmeasured_velocities", message, len(rows))
+
+
+def _is_among(values: Array, placeholders: Array) -> Array:
+    return np.isin(np.abs(values).clip(max=1e6).astype(np.float32), placeholders)
 
 
 def _impossible(name: str, values: Array) -> Array | bool:
@@ -61,6 +81,5 @@ def _impossible(name: str, values: Array) -> Array | bool:
     least, most = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     if low <= least and most <= high and max(-least, most) < _NINES[0]:
         return False
-    # A velocity error of 999 or 9999 also marks its velocity as unmeasured, so it must stay until then.
-    nines = name != "radial_velocity_error" and np.isin(np.abs(values).clip(max=1e6).astype(np.float32), _NINES)
-    return (values < low) | (values > high) | nines
+    # A velocity and its error are judged together, later.
+    return (values < low) | (values > high) | (not name.startswith("radial_velocity") and _is_among(values, _NINES))

@@ -97,6 +97,8 @@ def read_stars(source: Any, options: ReadOptions = _NO_OPTIONS, required: Sequen
 
     stars.columns = columns = drop_repeats(stars.columns)
     stars.counts.append((WITHOUT_REPEATS, len(next(iter(columns.values()), ()))))
+    message = "Rows that repeat a star, by its id or by its position and G, are merged with it."
+    stars.notes += counted_note("repeated_rows", message, stars.counts[-2][1] - stars.counts[-1][1])
     ra, dec, ids = (columns.get(name, np.empty(0)) for name in ("ra", "dec", "source_id"))
     message = "Rows share an id but lie apart on the sky, and are kept as different stars."
     stars.notes += counted_note("shared_ids", message, len(rows_sharing_an_id(ids)))

@@ -5,23 +5,28 @@ import numpy as np
 from streamdask._utils.arrays import Array, Columns, take
 from streamdask.io.tables.stars import MISSING_ID
 
-# Two lists may give one star at different epochs, or to different numbers of decimals.
-_SAME_PLACE_DEG = 3 / 3600
-_FINGERPRINT = ("ra", "dec", "parallax", "pmra", "pmdec", "phot_g_mean_mag")
+# Two lists may give one star at different epochs, to different decimals, or from different releases of Gaia.
+_SAME_PLACE_ARCSEC = 1.0
+_FURTHEST_ARCSEC = 3.0  # for rows that share an id, or whose position is rounded to 0.001°
+_SAME_G_MAG = 0.1
+_SAME_MOTION_MAS_YR = 0.02
+_OTHER_MOTION_MAS_YR = 3.0
+_NEIGHBOURS = 6
 
 
 def drop_repeats(columns: Columns) -> Columns:
-    """Keep the first row of each star, in the order given.
+    """Merge the rows of each star into its first, or into the first that has an id. Later rows fill its gaps.
 
-    Rows are one star if they share an id and lie within 3″. A row with no id repeats another if their positions,
-    parallaxes, proper motions and G are all equal.
+    Rows are one star if they share an id and lie within 3″. A row with no id repeats another within 1″ that has the
+    same G, or the same proper motion, since only one of two lists may be dereddened.
     """
-    rows = len(next(iter(columns.values()), ()))
-    ids = columns.get("source_id", np.full(rows, MISSING_ID))
-    repeated = np.zeros(rows, bool)
-    repeated[_repeats_by_id(ids, columns)] = True
-    repeated[_repeats_by_value(ids, columns)] = True
-    return take(columns, ~repeated) if repeated.any() else dict(columns)
+    columns = _merged(columns, _firsts_by_id(columns)) if "source_id" in columns else dict(columns)
+    while "ra" in columns and "dec" in columns:
+        # A star may have more rows than one search for neighbours returns.
+        before, columns = columns, _merged(columns, _firsts_by_place(columns))
+        if len(columns["ra"]) == len(before["ra"]):
+            break
+    return columns
 
 
 def rows_sharing_an_id(ids: Array) -> Array:
@@ -29,27 +34,61 @@ def rows_sharing_an_id(ids: Array) -> Array:
     return np.flatnonzero(np.isin(ids, known[1:][known[1:] == known[:-1]]))
 
 
-def _repeats_by_id(ids: Array, columns: Columns) -> Array:
-    rows = rows_sharing_an_id(ids)
-    if not len(rows):
-        return rows
-    ra, dec = (columns.get(name, np.zeros(len(ids))) for name in ("ra", "dec"))
-    rows = rows[np.lexsort((ra[rows], dec[rows], ids[rows]))]
-    along = ((np.diff(ra[rows]) + 180) % 360 - 180) * np.cos(np.radians(dec[rows[1:]]))
-    same_star = (np.diff(ids[rows]) == 0) & (np.hypot(along, np.diff(dec[rows])) <= _SAME_PLACE_DEG)
-    firsts = np.minimum.reduceat(rows, np.flatnonzero(np.r_[True, ~same_star]))
-    return np.setdiff1d(rows, firsts)
+def _merged(columns: Columns, firsts: Array) -> Columns:
+    """`firsts` is the row into which each is merged. A value's error and correlations come from the value's row."""
+    is_first = firsts == np.arange(len(firsts))
+    if is_first.all():
+        return dict(columns)
+    merged, places = take(columns, is_first), np.cumsum(is_first) - 1
+    later = np.flatnonzero(~is_first & is_first[firsts])[::-1]
+    for name, values in columns.items():
+        if values.dtype.kind == "f":
+            measured = columns.get(name.removesuffix("_error").removesuffix("_pmdec_corr"), values)
+            rows = later[np.isnan(measured[firsts[later]]) & ~np.isnan(measured[later])]
+            merged[name][places[firsts[rows]]] = values[rows]
+    return merged
 
 
-def _repeats_by_value(ids: Array, columns: Columns) -> Array:
-    anonymous = ids == MISSING_ID
-    if not anonymous.any() or "ra" not in columns or "dec" not in columns:
-        return np.empty(0, np.intp)
-    ordered = np.sort(columns["ra"])
-    rows = np.flatnonzero(np.isin(columns["ra"], ordered[1:][ordered[1:] == ordered[:-1]]))
-    keys = [np.nan_to_num(columns[name][rows], nan=np.inf) for name in _FINGERPRINT if name in columns]
-    # Among equal rows, one that has an id comes first and is the one kept.
-    order = np.lexsort((anonymous[rows], *keys))
-    equal_to_previous = np.all([key[order][1:] == key[order][:-1] for key in keys], axis=0)
-    later = rows[order][1:][equal_to_previous]
-    return later[anonymous[later]]
+def _firsts_by_id(columns: Columns) -> Array:
+    ids = columns["source_id"]
+    firsts, rows = np.arange(len(ids)), rows_sharing_an_id(ids)
+    if len(rows):
+        ra, dec = (columns.get(name, np.zeros(len(ids))) for name in ("ra", "dec"))
+        rows = rows[np.lexsort((ra[rows], dec[rows], ids[rows]))]
+        along = ((np.diff(ra[rows]) + 180) % 360 - 180) * np.cos(np.radians(dec[rows[1:]]))
+        is_new = np.r_[True, np.diff(ids[rows]) != 0]
+        is_new[1:] |= 3600 * np.hypot(along, np.diff(dec[rows])) > _FURTHEST_ARCSEC
+        firsts[rows] = np.minimum.reduceat(rows, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
+    return firsts
+
+
+def _firsts_by_place(columns: Columns) -> Array:
+    count = len(columns["ra"])
+    anonymous = columns.get("source_id", np.full(count, MISSING_ID)) == MISSING_ID
+    ranks = np.arange(count) + count * anonymous
+    if anonymous.any():
+        rows, others, arcsec = _close_pairs(columns["ra"], columns["dec"], np.flatnonzero(anonymous))
+
+        def difference(name: str) -> Array:
+            return np.abs(columns[name][rows] - columns[name][others]) if name in columns else arcsec * np.nan
+
+        position = np.array([columns["ra"], columns["dec"]])[:, [rows, others]]
+        is_coarse = (np.abs(position - position.round(3)) < 1e-9).all(axis=0).any(axis=0)
+        motion = np.hypot(difference("pmra"), difference("pmdec"))
+        differs = (difference("phot_g_mean_mag") > _SAME_G_MAG) | (motion > _OTHER_MOTION_MAS_YR)
+        same = ((arcsec <= _SAME_PLACE_ARCSEC) | is_coarse) & (~differs | (motion <= _SAME_MOTION_MAS_YR))
+        np.minimum.at(ranks, rows[same], ranks[others[same]])
+    return ranks % max(count, 1)
+
+
+def _close_pairs(ra: Array, dec: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Some rows, each one's nearest rows within 3″, and their separations in arcseconds."""
+    from scipy.spatial import KDTree
+
+    ra, dec = np.radians(ra, dtype=float), np.radians(dec, dtype=float)
+    points = 3600 * np.degrees(np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]))
+    tree = KDTree(points, balanced_tree=False)
+    rows = rows[np.isfinite(tree.query(points[rows], [2], distance_upper_bound=_FURTHEST_ARCSEC)[0][:, 0])]
+    arcsec, others = tree.query(points[rows], _NEIGHBOURS, distance_upper_bound=_FURTHEST_ARCSEC)
+    found = np.isfinite(arcsec)
+    return rows[np.nonzero(found)[0]], others[found], arcsec[found]
