@@ -42,7 +42,7 @@ def _merged(columns: Columns, firsts: Array) -> Columns:
     merged, places = take(columns, is_first), np.cumsum(is_first) - 1
     later = np.flatnonzero(~is_first & is_first[firsts])[::-1]
     for name, values in columns.items():
-        if values.dtype.kind == "f":
+        if values.dtype.kind == "f" and values.ndim == 1:
             measured = columns.get(name.removesuffix("_error").removesuffix("_pmdec_corr"), values)
             rows = later[np.isnan(measured[firsts[later]]) & ~np.isnan(measured[later])]
             merged[name][places[firsts[rows]]] = values[rows]
