@@ -1,5 +1,6 @@
 """The sections that say which stars count."""
 
+import re
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -26,7 +27,7 @@ _SignedAngles = Annotated[Interval, _reaches_into(180)]
 class Query(Section):
     """The paper's eight cuts (§4). The box and the latitudes also bound the window."""
 
-    table: str = Field(default="gaiadr3.gaia_source", pattern=r'^(\w+|"[\w/+. -]+")(\.(\w+|"[\w/+. -]+")){0,2}$')
+    table: str = "gaiadr3.gaia_source"
     ra_deg: LongitudeRange = Field(default=(0, 360), description="ends included; [350, 10] crosses zero")
     dec_deg: Annotated[Interval, within(-90, 90)] = Field(default=(-90, 90), description="ends included")
     min_latitude_deg: float = Field(default=15, ge=0, lt=90, description="|b| must be above this")
@@ -36,6 +37,16 @@ class Query(Section):
     max_ruwe: Positive = 1.2
     min_visibility_periods: int = Field(default=10, ge=0, le=200)
     drop_duplicated_sources: bool = True
+
+    @field_validator("table")
+    @classmethod
+    def _is_a_table_name(cls, name: str) -> str:
+        """The name enters ADQL. VizieR's need their quotes there, which a shell or TOML takes off."""
+        if "/" in name and '"' not in name:
+            name = f'"{name}"'
+        if not re.fullmatch(r'(\w+|"[\w/+. -]+")(\.(\w+|"[\w/+. -]+")){0,2}', name):
+            raise ValueError("give a table's name, such as gaiadr3.gaia_source or I/355/gaiadr3")
+        return name
 
 
 class Track(Section):

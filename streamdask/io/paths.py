@@ -19,17 +19,22 @@ import tenacity
 
 from streamdask._utils.progress import note
 from streamdask.errors import StreamdaskError
+from streamdask.io.s3_options import S3_PREFIXES, endpoint_advice, split_s3_url
+from streamdask.io.web_folders import WebFolders, is_page
 
 T = TypeVar("T")
 
 TEMPORARY_SUFFIX = ".streamdask-partial"
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
-_S3 = ("s3://", "s3a://")
 _WEB = ("http://", "https://")
 _DEFAULT_PATIENCE_SECONDS = 120.0
 _ANSWERS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
 # A password may hold a slash, as AWS's secrets do, but a port is no password.
 _SIGN_IN = re.compile(r"://([^/@]*|[^/:@]+:(?!\d+/)[^@]*)@")
+
+
+class _AccessRefused(StreamdaskError):
+    """A web server also answers so for a folder that it does not list, and some do for any missing file."""
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,8 @@ class Location:
         if "://" not in url:
             return cls(Path(url).expanduser().absolute().as_posix())
         options = dict(storage_options or {})
-        if url.startswith(("s3://anonymous@", "s3a://anonymous@")):  # as pyarrow spells it
-            url, options = url.replace("anonymous@", "", 1), options | {"anon": True}
-        if url.startswith(_S3):
-            options = _with_aws_variables(options)
+        if url.startswith(S3_PREFIXES):
+            url, options = split_s3_url(url, options)
         if url.startswith(_WEB):
             # A range of a file that the server compresses on the way could not be unpacked.
             options["headers"] = {"Accept-Encoding": "identity", **options.get("headers", {})}
@@ -127,14 +130,20 @@ class Location:
         return bool(self.info())
 
     def is_folder(self) -> bool:
-        info = self.info()
-        if self.is_web and info.get("mimetype") == "text/html":
-            # A web server's folder is a page with links to what lies below it.
-            return self._patiently(lambda: self.fs.isdir(self.path))
-        return info.get("type") == "directory"
+        if not self.is_web:
+            return self.info().get("type") == "directory"
+        try:
+            info = self.info()
+        except _AccessRefused:
+            if self.names():
+                return True
+            raise
+        return (not info or is_page(info)) and bool(self.names())
 
     def sizes(self) -> dict[str, int]:
         """The size of every file below this folder, by relative path, without half-written ones."""
+        if self.is_web:
+            return self._web_folders().sizes(self.path)
         strictly = {"on_error": _raise_unless_gone} if self.is_local else {}
         found = self._patiently(lambda: self.fs.find(self.path, detail=True, **strictly))
         root = self.path.rstrip("/") + "/"
@@ -146,6 +155,8 @@ class Location:
 
     def names(self) -> list[str]:
         """What this folder holds directly, without half-written files. Empty if there is no such folder."""
+        if self.is_web:
+            return self._web_folders().names(self.path)
         try:
             paths = self._patiently(lambda: self.fs.ls(self.path, detail=False))
         except (FileNotFoundError, NotADirectoryError):
@@ -157,8 +168,10 @@ class Location:
         """The file, or a range of its bytes. Raises FileNotFoundError, which callers turn into their own message."""
         return self._patiently(lambda: self.fs.cat_file(self.path, start=start, end=stop))
 
-    def open_patiently(self) -> io.RawIOBase:
+    def open_patiently(self) -> io.IOBase:
         """Open a remote file to read parts of it. Nothing is read ahead, and each read waits out an outage."""
+        if self.is_web and len(start := self.read(0, 1)) > 1:  # The server ignores ranges, and has sent it all.
+            return io.BytesIO(start)
         return _RemoteFile(self._patiently(lambda: self.fs.open(self.path, cache_type="none")), self._patiently)
 
     def write(self, data: bytes | memoryview, *, replace: bool = True) -> None:
@@ -182,6 +195,17 @@ class Location:
         if self.is_local:
             for leftover in Path(self.url).rglob(f"*{TEMPORARY_SUFFIX}"):
                 leftover.unlink(missing_ok=True)
+
+    def _web_folders(self) -> WebFolders:
+        def unless_absent(action: Callable[[], T]) -> T | None:
+            with suppress(FileNotFoundError, _AccessRefused):
+                return self._patiently(action)
+            return None
+
+        return WebFolders(
+            read=lambda url: unless_absent(lambda: self.fs.cat_file(url)) or b"",
+            info=lambda url: unless_absent(lambda: self.fs.info(url)) or {},
+        )
 
     def _patiently(self, action: Callable[[], T]) -> T:
         """Run an action, and try again while a remote store is unreachable. Any other failure gets one clear line."""
@@ -210,21 +234,29 @@ class Location:
         )
         try:
             return retrying(attempt)
-        except _ANSWERS:
+        except _ANSWERS as error:
+            if "NoSuchBucket" in str(error.__cause__) and (advice := endpoint_advice(self.storage_options)):
+                raise StreamdaskError(f"The bucket of {self} does not exist.{advice}") from None
             raise
         except Exception as error:
-            raise StreamdaskError(self._explain(error)) from None
+            raise self._explain(error) from None
 
-    def _explain(self, error: Exception) -> str:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return f"No space is left for {self}. Free some, then run the same command again."
+    def _explain(self, error: Exception) -> StreamdaskError:
+        number, advice = getattr(error, "errno", None), endpoint_advice(self.storage_options)
+        if number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return StreamdaskError(f"No space is left for {self}. Free some, then run the same command again.")
+        if number == errno.EROFS:
+            return StreamdaskError(f"{self} is on a read-only disk. Name a place that you can write to.")
         if isinstance(error, PermissionError) or _status(error) in (401, 403) or "Credential" in type(error).__name__:
-            is_signed = self.url.startswith(_S3) and not self.storage_options.get("anon")
-            hint = " For a public bucket, write s3://anonymous@BUCKET/PATH." if is_signed else ""
-            return f"Access to {self} was refused. Check its permissions, or your credentials.{hint}"
+            if self.url.startswith(S3_PREFIXES) and not self.storage_options.get("anon"):
+                advice = " For a public bucket, write s3://anonymous@BUCKET/PATH."
+            return _AccessRefused(f"Access to {self} was refused. Check its permissions, or your credentials.{advice}")
         # A remote library's own message may quote a signed URL.
         cause = error if self.is_local else f"HTTP {_status(error)}" if _status(error) else type(error).__name__
-        return f"Cannot reach {self} ({cause}). Check the path and the connection, then run the same command again."
+        return StreamdaskError(
+            f"Cannot reach {self} ({cause}). Check the path and the connection, then run the same command again."
+            + advice
+        )
 
 
 PathLike = str | os.PathLike[str] | Location
@@ -253,20 +285,6 @@ def _patience_seconds() -> float:
         if float(text) >= 0:
             return float(text)
     raise StreamdaskError(f"STREAMDASK_STORAGE_PATIENCE is '{text}'. Set it to a number of seconds.")
-
-
-def _with_aws_variables(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The client's AWS variables as storage options, since workers elsewhere do not inherit them."""
-    client, variable = dict(given.get("client_kwargs") or {}), os.environ.get
-    named, options = given.keys() | client.keys(), {}
-    if "endpoint_url" not in named:
-        options["endpoint_url"] = variable("AWS_ENDPOINT_URL_S3") or variable("AWS_ENDPOINT_URL")
-    if not (named & {"key", "username", "profile", "session", "aws_access_key_id"} or given.get("anon")):
-        names = {"key": "AWS_ACCESS_KEY_ID", "secret": "AWS_SECRET_ACCESS_KEY", "token": "AWS_SESSION_TOKEN"}
-        options |= {option: variable(name) for option, name in names.items()}
-    region = variable("AWS_DEFAULT_REGION") or variable("AWS_REGION")
-    in_region = {"client_kwargs": {"region_name": region} | client} if region else {}
-    return {option: value for option, value in options.items() if value} | dict(given) | in_region
 
 
 def _raise_unless_gone(error: OSError) -> None:

@@ -11,7 +11,7 @@ from streamdask.io.stream_file import load_config
 
 M68 = load_config("m68").query
 SMALL_BOX = M68.model_copy(update={"ra_deg": (190.0, 210.0), "dec_deg": (10.0, 30.0)})
-BRIEF = Patience(connect=2, silence=10, first_pause=0.01, longest_pause=0.02, attempts=4)
+BRIEF = Patience(connect=120, silence=120, first_pause=0.01, longest_pause=0.02, attempts=4)
 
 
 def small_box_rows():

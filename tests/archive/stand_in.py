@@ -48,6 +48,7 @@ class StandIn(ThreadingHTTPServer):
         self.faults = {}
         self.row_limit, self.flags_overflow, self.needs_cookie = 10**6, True, False
         self.declared_limit, self.gzips, self.cookie = None, False, COOKIE
+        self.anonymous_cookie, self.cookies_seen = None, []
         self.outcome = lambda job: ("COMPLETED", "")
         self.rewrite = lambda adql: adql
         self.alter = lambda rows: rows
@@ -105,6 +106,7 @@ class Handler(BaseHTTPRequestHandler):
             step = "count" if "COUNT" in form["QUERY"] else "probe"
         with server.lock:
             server.requests.append((step, time.monotonic()))
+            server.cookies_seen.append(self.headers.get("Cookie"))
             fault = server.faults[step].pop(0) if server.faults.get(step) else None
         if fault == "expire":
             server.cookie += "-again"
@@ -116,7 +118,7 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply(404, b"<html><body>Not found</body></html>")
         code, body, headers = getattr(self, f"on_{step}")(server.jobs[int(parts[1])] if len(parts) > 1 else form)
         if fault == "hang":
-            time.sleep(1.5)
+            self.rfile.read()  # until the client gives up
         elif fault == "cut":
             self.reply(code, body[: len(body) // 2], {"Content-Length": len(body)})
         elif fault == "cut quietly":
@@ -185,6 +187,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def reply(self, code, body=b"", headers=None):
         self.send_response(code)
+        if self.server.anonymous_cookie and "login" not in self.path and self.headers["Cookie"] != self.server.cookie:
+            self.send_header("Set-Cookie", self.server.anonymous_cookie)
         for name, value in {"Content-Length": len(body), **(headers or {})}.items():
             self.send_header(name, str(value))
         self.end_headers()

@@ -6,10 +6,11 @@ import re
 import pytest
 import requests
 from archive.downloads import BRIEF, M68, SMALL_BOX, assert_holds, download_small_box, downloaded_rows, small_box_rows
-from archive.stand_in import DISK_FULL, MAINTENANCE, PASSWORD, USER, Job, error_document
+from archive.stand_in import COOKIE, DISK_FULL, MAINTENANCE, PASSWORD, USER, Job, error_document
 from archive.synthetic_gaia import gaia_source, passing
 from pyvo.io.uws import parse_job
 
+from streamdask.cli import main
 from streamdask.errors import StreamdaskError, StreamdaskWarning
 from streamdask.io.archive.download import download
 from streamdask.io.archive.forecast import Forecast
@@ -83,6 +84,17 @@ def test_an_expired_sign_in_is_renewed_once(server, out, step):
     assert len(server.times_of("login")) == 2
 
 
+@pytest.mark.parametrize("path", ["/", "/tap-server"])
+@pytest.mark.parametrize("refuses", [True, False], ids=["refused", "served as anonymous"])
+def test_a_sign_in_that_is_replaced_by_an_anonymous_cookie_is_renewed(server, out, path, refuses):
+    server.anonymous_cookie = f"JSESSIONID=anonymous; Path={path}"
+    server.needs_cookie, server.faults = refuses, {"async": [None, "expire"]}
+    download_small_box(server, out, account=Account(USER, PASSWORD), tile_area_deg2=100)
+    assert_holds(out, small_box_rows())
+    assert len(server.times_of("login")) == 2
+    assert set(server.cookies_seen) == {None, COOKIE, f"{COOKIE}-again"} and server.cookies_seen[-1] == server.cookie
+
+
 def test_access_that_stays_refused_is_reported_in_the_services_words(server, out):
     server.faults = {"async": [(401, b"Your session has expired")] * 2}
     with pytest.raises(StreamdaskError, match=r"refused access \(HTTP 401: Your session has expired\)"):
@@ -152,6 +164,18 @@ def test_the_lite_table_gives_its_columns_without_two_cuts(server, out):
     expected = passing(**box, visibility_periods_used=True, duplicated_source=True)
     assert downloaded_rows(out).source_id.tolist() == expected.source_id.tolist()
     assert set(downloaded_rows(out)) == set(COLUMNS) - set(lacking)
+
+
+@pytest.mark.parametrize("spelling", ["I/355/gaiadr3", '"I/355/gaiadr3"', "'\"I/355/gaiadr3\"'"])
+def test_viziers_name_is_taken_with_or_without_its_quotes(capsys, spelling):
+    assert main(["query", "m68", "--set", f"query.table={spelling}"]) == 0
+    assert '\nFROM "I/355/gaiadr3"\n' in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["gaia source", 'I/355/"gaiadr3', "I/355/gaiadr3; x", ""])
+def test_what_is_no_tables_name_is_refused_with_an_example(capsys, name):
+    assert main(["query", "m68", "--set", f"query.table={name}"]) == 2
+    assert "such as gaiadr3.gaia_source or I/355/gaiadr3" in capsys.readouterr().err
 
 
 def test_viziers_copy_arrives_under_gaias_names(server, out):

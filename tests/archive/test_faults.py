@@ -1,13 +1,15 @@
 """A service that fails must give the exact rows, or an error."""
 
-import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 from archive.downloads import BRIEF, M68, assert_holds, download_small_box, small_box_rows
 from archive.stand_in import PASSWORD, USER
 from archive.synthetic_gaia import gaia_source
+from parallel.harness import wait_for
+from requests.adapters import HTTPAdapter
 
 from streamdask.errors import StreamdaskError
 from streamdask.io.archive.download import download, download_ids
@@ -21,15 +23,29 @@ from streamdask.io.archive.signin import Account
         {"probe": [(503,)], "async": [(500,), (502,)], "poll": [(503,)], "result": [(500,)]},
         {"run": ["drop"], "poll": [None, "drop", "cut"], "result": ["drop"]},
         {"result": ["cut", "cut quietly"], "poll": [None, "cut quietly"]},
-        {"result": ["hang"]},
     ],
-    ids=["server errors", "dropped connections", "truncated bodies", "silence"],
+    ids=["server errors", "dropped connections", "truncated bodies"],
 )
 def test_a_passing_fault_picks_up_the_same_job(server, out, faults):
     server.faults = {step: list(queue) for step, queue in faults.items()}
-    download_small_box(server, out, patience=replace(BRIEF, silence=1))
+    download_small_box(server, out)
     assert_holds(out, small_box_rows())
     assert not any(server.faults.values())
+    assert [job.deleted for job in server.jobs] == [True]
+
+
+def test_a_silent_service_is_asked_again_for_the_same_job(server, out, monkeypatch, capsys):
+    def send(adapter, request, timeout, **options):
+        """Only the request that will hang gets a short time-out, so a busy machine changes nothing."""
+        assert timeout == (BRIEF.connect, BRIEF.silence)
+        will_hang = "/results/" in request.url and server.faults["result"]
+        return real_send(adapter, request, timeout=(BRIEF.connect, 0.1) if will_hang else timeout, **options)
+
+    server.faults, real_send = {"result": ["hang"]}, HTTPAdapter.send
+    monkeypatch.setattr(HTTPAdapter, "send", send)
+    download_small_box(server, out, patience=replace(BRIEF, attempts=1000))
+    assert_holds(out, small_box_rows())
+    assert not server.faults["result"] and "no answer in time" in capsys.readouterr().err
     assert [job.deleted for job in server.jobs] == [True]
 
 
@@ -73,7 +89,11 @@ def test_retries_back_off_and_end(server, out):
 
 @pytest.mark.parametrize("flags_overflow", [True, False])
 def test_a_row_limit_splits_tiles_even_if_it_is_not_flagged(server, out, flags_overflow):
-    server.row_limit, server.flags_overflow = 15, flags_overflow
+    def once_the_pieces_overlap(job):
+        wait_for(lambda: job is server.jobs[0] or server.most_at_once > 1, "a second job")
+        return "COMPLETED", ""
+
+    server.row_limit, server.flags_overflow, server.outcome = 15, flags_overflow, once_the_pieces_overlap
     download_small_box(server, out, jobs=3)
     assert_holds(out, small_box_rows())
     assert server.most_at_once in (2, 3)
@@ -87,9 +107,12 @@ def test_a_row_limit_splits_a_lookup(server, out):
 
 
 @pytest.mark.parametrize("outcome", [("ERROR", "Query timed out"), ("ABORTED", ""), ("EXECUTING", "")])
-def test_a_tile_that_times_out_is_split(server, out, outcome):
+def test_a_tile_that_times_out_is_split(server, out, outcome, monkeypatch):
+    # A clock that only the polls of the first job move.
+    clock = SimpleNamespace(monotonic=lambda: 0.1 * len(server.times_of("poll")) * (len(server.jobs) == 1))
+    monkeypatch.setattr("streamdask.io.archive.tap.time", clock)
     server.outcome = lambda job: outcome if job is server.jobs[0] else ("COMPLETED", "")
-    manifest = download_small_box(server, out, patience=replace(BRIEF, job=1))
+    manifest = download_small_box(server, out, patience=replace(BRIEF, job=0.25))
     assert len(manifest.tiles) == 4
     assert all(job.deleted for job in server.jobs)
     assert_holds(out, small_box_rows())
@@ -131,11 +154,10 @@ def test_wrong_rows_are_refused(server, out, alter, message):
 
 
 @pytest.mark.parametrize("account", [None, Account(USER, PASSWORD)])
-def test_offline_fails_at_once_and_says_why(closed_url, out, account):
-    started = time.monotonic()
+def test_offline_fails_at_once_and_says_why(closed_url, out, account, capsys):
     with pytest.raises(StreamdaskError, match=r"Cannot reach .* \(Connection refused\)"):
         download(M68, out, url=closed_url, account=account)
-    assert time.monotonic() - started < 10
+    assert "trying again" not in capsys.readouterr().err
     assert not out.exists()
 
 

@@ -1,5 +1,6 @@
 """An all-sky HATS collection of mock stars, as hats-import wrote it: on disk, and in a public bucket of moto's."""
 
+import io
 import json
 import shutil
 
@@ -12,6 +13,7 @@ from archive.mock_in_field import HATS_TREE, hats_rows
 from astropy_healpix import lonlat_to_healpix
 from hypothesis import given
 from hypothesis import strategies as st
+from parallel.servers import moto_server
 from parallel.test_buckets import direct, moto_port, relay  # noqa: F401
 
 from streamdask import ReadOptions, Stream, StreamdaskError
@@ -108,12 +110,31 @@ def test_streams_cannot_share_a_file(tmp_path, capsys, streams, file, message):
     assert message in capsys.readouterr().err
 
 
-def test_a_public_bucket_is_read_without_credentials(m68, pal5, relay, direct, tmp_path, monkeypatch):  # noqa: F811
+@pytest.fixture
+def public_bucket(direct):  # noqa: F811
     s3 = fsspec.filesystem("s3", use_listings_cache=False, **direct)
-    s3.mkdir("public-hats")
-    s3.put(str(HATS_TREE), "public-hats/gaia", recursive=True)
-    allow = {"Effect": "Allow", "Principal": "*", "Action": "s3:*", "Resource": "arn:aws:s3:::public-hats/*"}
-    s3.call_s3("put_bucket_policy", Bucket="public-hats", Policy=json.dumps({"Statement": [allow]}))
+    if not s3.exists("public-hats"):
+        s3.mkdir("public-hats")
+        s3.put(str(HATS_TREE), "public-hats/gaia", recursive=True)
+        allow = {"Effect": "Allow", "Principal": "*", "Action": "s3:*", "Resource": "arn:aws:s3:::public-hats/*"}
+        s3.call_s3("put_bucket_policy", Bucket="public-hats", Policy=json.dumps({"Statement": [allow]}))
+
+
+def test_a_public_bucket_and_the_users_own_each_have_their_server(m68, public_bucket, relay, tmp_path, capsys):  # noqa: F811
+    with moto_server(tmp_path) as port, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+        own = Location.of("s3://own")
+        own.fs.call_s3("create_bucket", Bucket="own")
+        command = ["select", "m68", "--out", "s3://own/m68.parquet", "--catalogue"]
+        assert main([*command, "s3://anonymous@public-hats/gaia"]) == 2
+        (refusal,) = capsys.readouterr().err.splitlines()
+        assert f"sought on 127.0.0.1:{port}" in refusal and "?endpoint_override=" in refusal
+        assert main([*command, f"s3://anonymous@public-hats/gaia?endpoint_override={relay.url}"]) == 0
+        selected = pd.read_parquet(io.BytesIO((own / "m68.parquet").read()))
+    assert sorted(selected.source_id) == ids_of(m68.select(HATS_TREE))
+
+
+def test_a_public_bucket_is_read_without_credentials(m68, pal5, public_bucket, relay, tmp_path, monkeypatch):  # noqa: F811
     for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "SESSION_TOKEN"):
         monkeypatch.delenv(f"AWS_{name}")
 

@@ -1,4 +1,4 @@
-"""A Dask cluster of real processes, and a relay that can be cut."""
+"""A Dask cluster of real processes, a server of buckets, and a relay that can be cut."""
 
 import json
 import os
@@ -7,7 +7,9 @@ import threading
 from contextlib import ExitStack, contextmanager, suppress
 
 from distributed import Client
-from parallel.harness import BIN, can_mount, free_port, running, wait_for, with_own_disk
+from parallel.harness import BIN, can_mount, free_port, is_listening, running, wait_for, with_own_disk
+
+from support import unavailable
 
 
 class Cluster:
@@ -79,37 +81,54 @@ def real_cluster(root, *workers):
         yield cluster
 
 
+@contextmanager
+def moto_server(folder):
+    """An imitation of S3. Gives its port."""
+    if not (BIN / "moto_server").exists():
+        unavailable("moto's server is not installed")
+    port = free_port()
+    with running([BIN / "moto_server", "--host", "127.0.0.1", "--port", port], folder / "moto.log") as server:
+        wait_for(lambda: is_listening(port), "moto", server)
+        yield port
+
+
 class Relay:
     """Passes TCP on to a port of this machine, until it is closed or a request holds `close_at`."""
 
     def __init__(self, target):
         self._target, self._sockets = target, []
         self.port, self.close_at, self.heads = 0, None, []
-        self.closed = threading.Event()
+        self.closed, self._changing = threading.Event(), threading.Lock()
         self.open()
         self.url = f"http://127.0.0.1:{self.port}"
 
     def open(self):
-        listener = socket.create_server(("127.0.0.1", self.port))
-        self.port = listener.getsockname()[1]
-        self._sockets.append(listener)
-        self.closed.clear()
+        with self._changing:
+            listener = socket.create_server(("127.0.0.1", self.port))
+            self.port = listener.getsockname()[1]
+            self._sockets.append(listener)
+            self.closed.clear()
         threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
 
     def close(self):
-        sockets, self._sockets = self._sockets, []
-        for each in sockets:
-            with suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-            each.close()
-        self.closed.set()
+        with self._changing:
+            self.closed.set()  # Before a client can notice.
+            sockets, self._sockets = self._sockets, []
+            for each in sockets:
+                with suppress(OSError):
+                    each.shutdown(socket.SHUT_RDWR)
+                each.close()
 
     def _accept(self, listener):
         with suppress(OSError):
             while True:
                 near = listener.accept()[0]
-                far = socket.create_connection(("127.0.0.1", self._target))
-                self._sockets += [near, far]
+                with self._changing:
+                    if listener not in self._sockets:  # It was closed as this client came.
+                        near.close()
+                        return
+                    far = socket.create_connection(("127.0.0.1", self._target))
+                    self._sockets += [near, far]
                 for ends in ((near, far), (far, near)):
                     threading.Thread(target=self._pass_on, args=ends, daemon=True).start()
 

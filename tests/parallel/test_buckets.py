@@ -11,14 +11,12 @@ import pandas as pd
 import pytest
 from astropy.table import Table
 from distributed import get_task_stream
-from parallel.harness import BIN, SMALL_FLAGS, assert_same_bits, free_port, is_listening, opened, running, wait_for
-from parallel.servers import Relay
+from parallel.harness import SMALL_FLAGS, assert_same_bits, opened, wait_for
+from parallel.servers import Relay, moto_server
 
 from streamdask import Grid, ReadOptions, StreamdaskError, census
 from streamdask.io.paths import Location
 from streamdask.io.tables import open_catalogue
-
-from support import unavailable
 
 KEY, SECRET, TOKEN = "dummy-key-7a1", "dummy/secret-7a1", "dummy-token-7a1"
 GRID = ["grid", "m68", *SMALL_FLAGS]
@@ -27,12 +25,7 @@ SIMULATE = ["simulate", "m68", *SMALL_FLAGS, "--age", 100]
 
 @pytest.fixture(scope="module")
 def moto_port(tmp_path_factory):
-    if not (BIN / "moto_server").exists():
-        unavailable("moto's server is not installed")
-    port = free_port()
-    command = [BIN / "moto_server", "--host", "127.0.0.1", "--port", port]
-    with running(command, tmp_path_factory.mktemp("moto") / "log") as server:
-        wait_for(lambda: is_listening(port), "moto", server)
+    with moto_server(tmp_path_factory.mktemp("moto")) as port:
         yield port
 
 
@@ -234,6 +227,25 @@ def test_aws_variables_fill_only_what_the_options_leave_open(relay):
     assert (options["key"], options["endpoint_url"]) == (KEY, relay.url)
     for given in ({"anon": True}, {"profile": "other"}, {"key": "other", "secret": "other"}):
         assert "-7a1" not in str(Location.of("s3://b/g", given).storage_options)
+
+
+@pytest.mark.parametrize(
+    ("settings", "endpoint"),
+    [("endpoint_override=127.0.0.1:9", "https"), ("scheme=http&endpoint_override=127.0.0.1%3A9", "http")],
+)
+def test_an_address_names_its_own_server_before_all_else(relay, settings, endpoint):
+    location = Location.of(f"s3://b/g/?{settings}&region=north", {"client_kwargs": {"endpoint_url": relay.url}}) / "a"
+    assert location.url == "s3://b/g/a"
+    assert location.storage_options["endpoint_url"] == f"{endpoint}://127.0.0.1:9"
+    assert location.storage_options["client_kwargs"] == {"region_name": "north"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"), [("endpoint=x", "Did you mean 'endpoint_override'"), ("endpoint_override=", "names no http")]
+)
+def test_a_wrong_setting_in_an_address_is_refused(relay, settings, words):
+    with pytest.raises(StreamdaskError, match=words):
+        Location.of(f"s3://b/g?{settings}")
 
 
 def test_a_patience_that_is_no_number_is_refused(relay, monkeypatch):

@@ -93,7 +93,7 @@ class Connection:
         self.session = _Session((patience.connect, patience.silence))
         self.stop = threading.Event()
         self.sign_in_again: Callable[[], None] | None = None  # None for an anonymous user
-        self._signing_in, self._signed_in_at = threading.Lock(), time.monotonic()
+        self._signing_in = threading.Lock()
         self._quiet_until = 0.0
 
     def patiently(self, action: Callable[[], T], faults: tuple[type[Exception], ...] = FAULTS) -> T:
@@ -114,18 +114,22 @@ class Connection:
 
     def with_access(self, action: Callable[[], T]) -> T:
         """Do an action. If the service refuses access because a sign-in has expired, sign in again and repeat it."""
-        started = time.monotonic()
+        if (current := self.session.sign_in) and current.is_replaced:
+            self._renew(current)
+        used = self.session.sign_in
         try:
             return action()
         except Refused as refusal:
-            if refusal.status not in (401, 403) or self.sign_in_again is None:
+            if refusal.status not in (401, 403) or used is None:
                 raise
+        self._renew(used)
+        return action()
+
+    def _renew(self, expired: "_SignIn") -> None:
         with self._signing_in:
-            if self._signed_in_at <= started:  # Otherwise another thread has just done so.
+            if self.session.sign_in is expired and self.sign_in_again:  # Otherwise another thread has just done so.
                 note("The sign-in has expired; signing in again")
                 self.sign_in_again()
-                self._signed_in_at = time.monotonic()
-        return action()
 
     def pause(self, seconds: float) -> None:
         """Wait, for longer if the service has asked for quiet. Raises Stopped when the download ends."""
@@ -199,6 +203,24 @@ def _describe(error: BaseException) -> str:
     return "a broken connection"
 
 
+@dataclass
+class _SignIn:
+    """A session cookie. It is kept out of the jar, where an anonymous cookie of the same name would join it."""
+
+    name: str
+    value: str
+    service: str
+    is_replaced: bool = False  # The service has begun another session, and treats the user as anonymous.
+
+    def is_for(self, url: str) -> bool:
+        ours, theirs = urlsplit(self.service), urlsplit(url)
+        return theirs.hostname == ours.hostname and theirs.scheme in (ours.scheme, "https")
+
+    def added_to(self, cookies: str) -> str:
+        others = [each for each in cookies.split("; ") if each and each.partition("=")[0] != self.name]
+        return "; ".join([*others, f"{self.name}={self.value}"])
+
+
 class _Session(requests.Session):
     """Gives every request a time-out, and raises Refused for anything that cannot be an answer."""
 
@@ -206,11 +228,22 @@ class _Session(requests.Session):
         super().__init__()
         self.headers["User-Agent"] = f"streamdask/{__version__}"
         self.has_answered = False
+        self.sign_in: _SignIn | None = None
         self._timeout = timeout
 
+    def use_sign_in(self, cookie: str, service: str) -> None:
+        name, _, value = cookie.partition("=")
+        self.sign_in = _SignIn(name, value, service)
+
     def send(self, request: requests.PreparedRequest, **options: Any) -> requests.Response:
+        sign_in = self.sign_in if self.sign_in and self.sign_in.is_for(request.url or "") else None
+        if sign_in:
+            request.headers["Cookie"] = sign_in.added_to(str(request.headers.get("Cookie", "")))
         response = super().send(request, **{**options, "timeout": self._timeout, "stream": True})
         self.has_answered = True
+        cookies = [cookie for each in (*response.history, response) for cookie in each.cookies]
+        if sign_in and any(each.name == sign_in.name and each.value != sign_in.value for each in cookies):
+            sign_in.is_replaced = True
         # ESA's maintenance page comes with status 200.
         if not response.ok or (_WEB_PAGE.search(response.content[:500]) and not response.is_redirect):
             raise Refused(response)

@@ -34,8 +34,7 @@ def sign_in(connection: Connection, account: Account) -> None:
         raise StreamdaskError(
             f"{connection.url} did not sign in '{account.user}'. Check the name and password, or leave out --user."
         )
-    name, _, value = cookie.partition("=")
-    connection.session.cookies.set(name, value, domain=address.hostname, secure=address.scheme == "https")
+    connection.session.use_sign_in(cookie, connection.url)
     connection.sign_in_again = lambda: sign_in(connection, account)
 
 

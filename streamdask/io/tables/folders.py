@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables.column_names import listed
-from streamdask.io.tables.hats import PROPERTY_FILES, is_tiled_in_icrs, read_properties
+from streamdask.io.tables.hats import PROPERTY_FILES, is_tiled_in_icrs, listed_tiles, read_properties
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _TABLE = re.compile(r"(?i)(.*)\.(fits?|vot|votable|xml|e?csv|tsv|txt|dat|mrt|json|parquet|parq|pq|tbl|hdf5?|h5)(\.gz)?")
@@ -33,12 +33,18 @@ def files_of(folder: Location) -> tuple[list[Location], list[Notice]]:
         return downloaded, []
 
     folder = _primary_table(folder)
+    if folder.is_web:  # Its server may list no folders.
+        for properties in _star_properties(folder):
+            if tiles := listed_tiles(folder, properties):
+                return tiles, []
     everything = sorted(folder.sizes())
     for parent, _, last in (name.rpartition("/") for name in everything):
         if parent and (last == MANIFEST_NAME or TILE_NAME.match(last)):
             raise StreamdaskError(f"{folder / parent} is a download. Name that folder, so that it can be checked.")
     names = _without_hats_extras(folder, [name for name in everything if not _NEVER_DATA.search(name)])
     chosen = [name for name in names if is_parquet_name(name)] or [name for name in names if table_stem(name)]
+    if not chosen and folder.is_web:
+        raise StreamdaskError(f"The server lists no table in {folder}. Name a file, or copy the folder to a disk.")
     if not chosen:
         raise StreamdaskError(f"The folder {folder} holds no table (.parquet, .fits, .csv, ...). Check the path.")
     left_out = sorted(set(names) - set(chosen))
@@ -51,9 +57,13 @@ def sky_tiled_folder(location: Location) -> Location | None:
     if not location.is_folder():
         return None
     folder = _primary_table(location)
+    return folder if any(map(is_tiled_in_icrs, _star_properties(folder))) else None
+
+
+def _star_properties(folder: Location) -> list[dict[str, str]]:
+    """What a HATS catalogue of stars says of itself. Empty for any other folder."""
     found = [read_properties(folder / name) for name in folder.names() if name in PROPERTY_FILES]
-    is_tiled = any(each.get("dataproduct_type") in _STAR_TABLES and is_tiled_in_icrs(each) for each in found)
-    return folder if is_tiled else None
+    return [each for each in found if each.get("dataproduct_type") in _STAR_TABLES]
 
 
 def _primary_table(folder: Location) -> Location:

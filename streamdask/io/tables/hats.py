@@ -1,4 +1,4 @@
-"""Which tiles of a HATS catalogue lie in some part of the sky, judged from their paths alone."""
+"""The tiles of a HATS catalogue, and which of them lie in some part of the sky, judged from their paths alone."""
 
 import csv
 import re
@@ -13,6 +13,7 @@ PROPERTY_FILES = ("hats.properties", "properties")
 _TILE = re.compile(r"/Norder=(\d+)/(?:Dir=\d+/)?Npix=(\d+)[./]")
 _TILE_LIST = "partition_info.csv"
 _DEEPEST_ORDER = 29
+_PIXELS_PER_FOLDER = 10_000
 
 
 def read_properties(file: Location) -> dict[str, str]:
@@ -36,15 +37,42 @@ def check_tiles(folder: Location, files: Sequence[Location], sky: Sequence[IdRan
     """Refuse a catalogue that lists a tile in this sky and lacks it, as an interrupted copy does."""
     if _TILE_LIST not in folder.names():
         return
-    rows = csv.DictReader((folder / _TILE_LIST).read().decode("utf-8-sig", errors="replace").splitlines())
-    cells = [(row.get("Norder") or "", row.get("Npix") or "") for row in rows]
-    listed = {(int(order), int(pixel)) for order, pixel in cells if order.isdecimal() and pixel.isdecimal()}
-    absent = listed - set(map(_pixel_of, files))
-    if missing := sorted(each for each in absent if each and _touches(*each, sky)):
+    absent = set(filter(None, _listed_pixels(folder))) - set(map(_pixel_of, files))
+    if missing := sorted(each for each in absent if _touches(*each, sky)):
         raise StreamdaskError(
             f"{folder} lacks {len(missing):,} of the tiles that the selection reaches, such as Norder={missing[0][0]}, "
             f"Npix={missing[0][1]}. Copy them, or delete {_TILE_LIST} to go on without them."
         )
+
+
+def listed_tiles(folder: Location, properties: Mapping[str, str]) -> list[Location]:
+    """The tiles that the catalogue's own list names, in the order of their paths. Empty if tiles are folders."""
+    suffix = properties.get("hats_npix_suffix", ".parquet")
+    if suffix.endswith("/") or _TILE_LIST not in folder.names():
+        return []
+    pixels = _listed_pixels(folder)
+    if None in pixels:
+        raise StreamdaskError(f"{folder / _TILE_LIST} has a row without Norder and Npix. Mend it, or use a local copy.")
+    paths = sorted(
+        f"Norder={order}/Dir={pixel - pixel % _PIXELS_PER_FOLDER}/Npix={pixel}{suffix}"
+        for order, pixel in filter(None, pixels)
+    )
+    is_early_layout = paths and _is_served(folder / paths[0]) and not _is_served(folder / "dataset" / paths[0])
+    return [(folder if is_early_layout else folder / "dataset") / path for path in paths]
+
+
+def _is_served(file: Location) -> bool:
+    try:
+        return file.exists()
+    except StreamdaskError:  # Some servers refuse a missing file. An outage shows when the tile is read.
+        return False
+
+
+def _listed_pixels(folder: Location) -> set[tuple[int, int] | None]:
+    """None stands for the rows that cannot be read."""
+    rows = csv.DictReader((folder / _TILE_LIST).read().decode("utf-8-sig", errors="replace").splitlines())
+    cells = [(row.get("Norder") or "", row.get("Npix") or "") for row in rows]
+    return {(int(order), int(pixel)) if order.isdecimal() and pixel.isdecimal() else None for order, pixel in cells}
 
 
 def _pixel_of(file: Location) -> tuple[int, int] | None:
