@@ -169,7 +169,8 @@ class ClusterTable:
         row = self.find(name)
         if row is None:
             known = [each for names in self._names_by_row for each in names]
-            raise StreamdaskError(f"There is no cluster '{name}' in {self.label}. {suggestion(name, reversed(known))}")
+            remedy = suggestion(name, reversed(known)) if known else "No row of it has a name. Check that it is whole."
+            raise StreamdaskError(f"There is no cluster '{name}' in {self.label}. {remedy}")
         return row
 
     def _values(self, row: int, keys: Iterable[str]) -> dict[str, float]:

@@ -124,6 +124,15 @@ def test_cluster_catalogues_read_as_astropy_reads_them(name):
         assert table[column.name].unit == (column.unit if str(column.unit) else None)
 
 
+def test_two_published_lists_of_m5_are_merged_though_one_is_dereddened():
+    sources = {"m5.fits": ReadOptions(), "ibata2024_mrt.txt": ReadOptions(where=["Stream=62"])}
+    both = pd.concat(
+        pd.DataFrame(read_stars(shared_file(f"data/members/{name}"), each).columns) for name, each in sources.items()
+    )
+    stars = read_stars(both.drop(columns="source_id"))
+    assert stars.counts[-1][1] == both.source_id.nunique() == len(both) - 91
+
+
 def test_vizier_tsv():
     table = read_table(shared_file("data/formats/vizier_vb2021_clusters.tsv"))
     assert len(table) == 170 and table["pmRA"].unit == "mas/yr"

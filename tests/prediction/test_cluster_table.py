@@ -61,6 +61,12 @@ def test_every_column_of_names_is_searched(tmp_path):
     assert [table.metallicity(name) for name in ("NGC 288", "M5", "Pal 12", "M2")] == [-1.32, -1.29, -0.85, None]
 
 
+@pytest.mark.parametrize("rows", ["", ",10.4,1.3e5\n"])
+def test_a_table_without_names_says_so(tmp_path, rows):
+    with pytest.raises(StreamdaskError, match="No row of it has a name"):
+        read(tmp_path, f"name,dist,mass\n{rows}").cluster("M68")
+
+
 def test_errors_in_the_cells_become_priors(tmp_path):
     table = read(tmp_path, "name,dist [pc],vlos,mass\nM68,10400 ± 104,-93 ± 0.2,1.3e5\n")
     assert table.cluster("M68")[1]["radial_velocity_km_s"] == -93

@@ -100,9 +100,11 @@ def sniff(lines: Sequence[str]) -> Dialect:
     if len(plain) > _SAMPLE_ROWS:
         lines = lines[: plain[_SAMPLE_ROWS]]
 
-    def merit(dialect: Dialect) -> tuple[bool, int, int]:
-        fits = dialect.names is not None and len(dialect.names) > 1 and abs(len(dialect.names) - dialect.width) <= 1
-        return fits and dialect.numbers_seen > 0, dialect.numbers_seen, sum(map(is_known, dialect.names or ()))
+    def merit(dialect: Dialect) -> tuple[bool, int, int, bool]:
+        names = dialect.names or ()
+        fits = len(names) > 1 and abs(len(names) - dialect.width) <= 1 and dialect.numbers_seen > 0
+        splits = len(names) > 1 and dialect.delimiter != SPACES
+        return fits, dialect.numbers_seen, sum(map(is_known, names)), splits and not dialect.width
 
     dialects = [_read_as(lines, delimiter) for delimiter in _DELIMITERS]
     # Splitting names such as "NGC 104" at spaces would show more numbers than the true delimiter does.
