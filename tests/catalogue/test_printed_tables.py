@@ -98,6 +98,17 @@ def test_a_row_that_may_have_shifted_is_refused(tmp_path, text):
         read_stars(saved(tmp_path, text))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ra dec G plx pmra pmdec RV\n" + "1.5 2.5 18 1 1 1 1\n3.5 2.5 18 1 1 1 1\n" + "5.5 6.5 19 nan nan nan nan\n",
+        "remark,ra,dec,G\n,1.5,2.5,18\n,3.5,2.5,18\nNote: a blue star,5.5,6.5,19\n",
+    ],
+)
+def test_a_last_row_with_words_is_no_note(tmp_path, text):
+    assert read_stars(saved(tmp_path, text)).columns["ra"].tolist() == [1.5, 3.5, 5.5]
+
+
 def test_units_that_cannot_be_placed_are_reported(tmp_path):
     stars = read_stars(saved(tmp_path, SPACED.replace("\n", "\ndeg deg m/s\n", 1)))
     assert [note.code for note in stars.notes] == ["units_not_read"]

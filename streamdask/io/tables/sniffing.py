@@ -33,7 +33,7 @@ _WORD = re.compile(
     rf'"(?:[^"]|"")*"|(?:(?:lg|log|log10) )?(?:\S+ *{PLUS_MINUS} *(?=[\d.]))?\S+'
     r"(?: [(\[](?:deg|rad|mas|km|mag|[BJ]?\d{4}|k?pc|[MG]?yr|[Mm]_?sun|%|[hd]:m)[^()\[\]]*[)\]])?"
 )
-_NOTE = re.compile(r"(?i)\W*(notes?|references?|refs?|comments?|sources?)\s*[.:—-]")
+_NOTE = re.compile(r"(?i)\W*(notes?|references?|refs?|comments?|sources?)\s*[.:—-](?!\d)")
 _PROSE = re.compile(r"\b[^\W\d_]{2,}[.:,]? [^\W\d_]{2,}\b")
 _SAMPLE_ROWS = 60
 _TAIL_BYTES = 2**14
@@ -120,8 +120,11 @@ def without_closing_notes(data: bytes, dialect: Dialect) -> bytes:
         line = raw.decode(errors="replace")
         row, stop = _Row(0, split_line(line, dialect.delimiter), False), stop - len(raw) - 1
         is_full = dialect.delimiter != SPACES and len(row.cells) == dialect.width and any(row.cells[1:])
-        has_numbers = 2 * len(row.numbers) > dialect.numbers_per_row
-        if _NOTE.match(line) or _RULE.fullmatch(line) or (_PROSE.search(line) and not is_full and not has_numbers):
+        # A star that has little but its position is a row too.
+        has_position = sum(not number.isdecimal() for number in row.numbers) > 1
+        has_numbers = has_position or 2 * len(row.numbers) > dialect.numbers_per_row
+        is_note = _NOTE.match(line) and not (is_full and has_position)
+        if is_note or _RULE.fullmatch(line) or (_PROSE.search(line) and not is_full and not has_numbers):
             end = stop
         elif (is_full or has_numbers) and not _is_comment(line):
             break
