@@ -1,9 +1,8 @@
-"""Which Dask scheduler runs the work, and handing it a row of tasks."""
+"""Which Dask scheduler runs the work, and handing it a sequence of tasks."""
 
 from __future__ import annotations
 
 import logging
-import pkgutil
 import socket
 import uuid
 from collections import deque
@@ -18,9 +17,11 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from streamdask._utils.progress import note
-from streamdask._utils.version import __version__
+from streamdask._utils.release import release
 from streamdask.errors import StreamdaskError
 from streamdask.parallel.allocator import tune_worker
+from streamdask.parallel.worker_check import ClusterError as ClusterError
+from streamdask.parallel.worker_check import WorkerCheck, mismatch
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -28,14 +29,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 MAX_LOCAL_WORKERS = 256
+SECONDS_BETWEEN_LOOKS = 0.2
 _USUAL_DASHBOARD_PORT = 8787
 _SECONDS_TO_CONNECT = 15
 _TASKS_AHEAD_PER_THREAD = 4
 _LEAVE_CTRL_C_TO_THE_CLIENT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
-
-
-class ClusterError(StreamdaskError):
-    """The Dask cluster failed. What was stored is sound, so the run can be resumed."""
 
 
 @contextmanager
@@ -137,7 +135,7 @@ def map_in_waves(
         ahead, scheduler = _TASKS_AHEAD_PER_THREAD * _local_threads(), "threads" if client else None
         for first in range(0, len(tasks), ahead):
             wave = [
-                dask.delayed(call_task)(function, tables, item, __version__, dask_key_name=key)
+                dask.delayed(call_task)(function, tables, item, release(), dask_key_name=key)
                 for key, item in tasks[first : first + ahead]
             ]
             yield [_unless_refused(result) for result in dask.compute(*wave, scheduler=scheduler)]
@@ -146,32 +144,24 @@ def map_in_waves(
     waiting: deque[Future] = deque()
     receipts: list[Future] = []
     try:
-        with explaining(client):
-            check_installed(client)
+        with supervising(client) as check:
             on_workers = client.compute(tables)
             for index, (key, item) in enumerate(tasks):
                 argument = client.compute(item, priority=-index) if isinstance(item, Delayed) else item
                 waiting.append(
-                    client.submit(call_task, function, on_workers, argument, __version__, key=key, priority=-index)
+                    client.submit(call_task, function, on_workers, argument, release(), key=key, priority=-index)
                 )
                 # Counted anew each time, since a queueing system starts its workers one by one.
                 if bulky and len(waiting) >= _TASKS_AHEAD_PER_THREAD * thread_count():
-                    yield [_collect(waiting.popleft(), receipts)]
+                    yield [_collect(waiting.popleft(), receipts, check)]
             while waiting:
-                yield [_collect(waiting.popleft(), receipts)]
+                yield [_collect(waiting.popleft(), receipts, check)]
     finally:
         for future in (*waiting, *receipts):
             future.release()
 
 
-def check_installed(client: Client) -> None:
-    """A worker that cannot import a task dies without a word, and the run would wait for ever."""
-    for answer in client.run(pkgutil.resolve_name, "streamdask:__version__", on_error="return").values():
-        if isinstance(answer, ImportError):
-            raise answer
-
-
-def _collect(future: Future, receipts: list[Future]) -> Any:
+def _collect(future: Future, receipts: list[Future], check: WorkerCheck) -> Any:
     """Fetch a result, and leave an empty task that depends on it.
 
     The dashboard drops a task that nothing depends on, so without receipts its bar would shrink and never fill.
@@ -179,10 +169,12 @@ def _collect(future: Future, receipts: list[Future]) -> Any:
     from distributed import wait
 
     while not future.done():
+        check.raise_if_failed()
         with suppress(TimeoutError):
-            wait(future, timeout=0.2)
+            wait(future, timeout=SECONDS_BETWEEN_LOOKS)
         if not future.done():  # Dask would do a dead worker's tasks again for the sake of their receipts.
             receipts[:] = [receipt for receipt in receipts if receipt.status != "lost"]
+    check.raise_if_failed()
     result = _unless_refused(future.result())
     receipts.append(future.client.submit(_receipt, future, key=f"collected-{uuid.uuid4().hex}", priority=1))
     return result
@@ -202,10 +194,10 @@ class Parcel:
         return self.value
 
 
-def call_task(function: Callable[[Any, Any], T], shared: Any, item: Any, version: str) -> T | StreamdaskError:
+def call_task(function: Callable[[Any, Any], T], shared: Any, item: Any, wanted: str) -> T | StreamdaskError:
     """A refusal travels as a result, or the worker would log it at length beside the client's one line."""
-    if version != __version__:
-        return ClusterError(f"A worker has streamdask {__version__}, and this client {version}. Install the same one.")
+    if wanted != release():
+        return mismatch(release(), wanted)
     tune_worker()
     try:
         return function(shared, item.open() if isinstance(item, Parcel) else item)
@@ -220,23 +212,26 @@ def _unless_refused(result: T | StreamdaskError) -> T:
 
 
 @contextmanager
-def explaining(client: Client) -> Iterator[None]:
-    """Turn the ways in which a cluster fails into one line."""
+def supervising(client: Client) -> Iterator[WorkerCheck]:
+    """Check the workers, and turn the ways in which a cluster fails into one line."""
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
+    check = WorkerCheck(client)
     try:
-        yield
+        check.start()
+        yield check
     except StreamdaskError:
         raise
-    except KilledWorker:
-        raise ClusterError("Workers keep dying on one task. Give them more memory, and run this again.") from None
     except Exception as error:
+        check.raise_if_failed()
+        if isinstance(error, KilledWorker):
+            raise ClusterError("Workers keep dying on one task. Give them more memory, and run this again.") from None
         if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
             raise ClusterError("The Dask cluster went away. Run the same command again to go on.") from None
         if isinstance(error, ImportError) or "deserialization of the task graph" in str(error):
             raise ClusterError(
-                f"The cluster cannot load this task. Install streamdask {__version__} on its scheduler and workers."
+                f"The cluster cannot load this task. Install streamdask {release()} on its scheduler and workers."
             ) from error
         raise
 

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import threading
 import uuid
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from streamdask._utils.version import __version__
+import dask
+
+from streamdask._utils.release import release
 from streamdask.errors import StreamdaskError
-from streamdask.parallel.cluster import ClusterError, Parcel, active_client, call_task, check_installed, explaining
+from streamdask.parallel.cluster import (
+    SECONDS_BETWEEN_LOOKS,
+    ClusterError,
+    Parcel,
+    active_client,
+    call_task,
+    supervising,
+)
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -21,7 +30,8 @@ T = TypeVar("T")
 
 # Jobs draw figures and catch warnings, and neither is safe in two threads of one process.
 _ONE_JOB_AT_A_TIME = threading.Lock()
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_TO_FETCH = 30
+_WORKERS_DIED = "Workers kept dying on this task. Give them more memory, and run this again."
 
 
 def map_jobs(
@@ -39,43 +49,63 @@ def map_jobs(
     from distributed import wait
 
     token, waiting = uuid.uuid4().hex, deque(items)
-    running: dict[Future, tuple[str, str]] = {}
+    running: dict[str, tuple[str, Future]] = {}  # by worker
+    deaths: Counter[str] = Counter()
     submitted: list[Future] = []  # Held to the end, or the dashboard's bar would never fill.
 
     def submit(label: str, worker: str) -> None:
-        arguments = partial(_beside_the_pool, function), Parcel(shared), Parcel(items[label]), __version__
-        key = f"{name}-{token}", label
-        submitted.append(client.submit(call_task, *arguments, key=key, workers=[worker], allow_other_workers=True))
-        running[submitted[-1]] = label, worker
+        arguments = partial(_beside_the_pool, function), Parcel(shared), Parcel(items[label]), release()
+        key = f"{name}-{token}", label, deaths[label]
+        submitted.append(client.submit(call_task, *arguments, key=key, workers=[worker]))
+        running[worker] = label, submitted[-1]
 
     try:
-        with explaining(client):
-            client.wait_for_workers(1)
-            check_installed(client)
+        with supervising(client) as check:
+            # An adaptive cluster starts a worker only for a task. Dask repeats this one if the last worker goes.
+            submitted.append(any_worker := client.submit(int, key=f"await-worker-{token}"))
             while waiting or running:
-                client.wait_for_workers(1)
-                for worker in sorted(client.nthreads().keys() - {worker for _, worker in running.values()}):
-                    if waiting:
-                        submit(waiting.popleft(), worker)
+                workers = client.nthreads().keys()
+                check.raise_if_failed()
+                # Dask would not move these jobs to a worker that joins later, even with `allow_other_workers`.
+                for label, future in [running.pop(gone) for gone in running.keys() - workers]:
+                    future.release()
+                    deaths[label] += 1
+                    if deaths[label] > dask.config.get("distributed.scheduler.allowed-failures"):
+                        yield label, ClusterError(_WORKERS_DIED)
+                    else:
+                        waiting.appendleft(label)
+                for worker in sorted(workers - running.keys())[: len(waiting)]:
+                    submit(waiting.popleft(), worker)
                 with suppress(TimeoutError):
-                    wait(list(running), timeout=_SECONDS_BETWEEN_LOOKS, return_when="FIRST_COMPLETED")
-                for future in [each for each in running if each.done()]:
-                    yield running.pop(future)[0], _outcome(future)
+                    futures = [future for _, future in running.values()] or [any_worker]
+                    wait(futures, timeout=SECONDS_BETWEEN_LOOKS, return_when="FIRST_COMPLETED")
+                check.raise_if_failed()
+                for worker, (label, future) in list(running.items()):
+                    for outcome in _outcome_if_ready(future):
+                        del running[worker]
+                        yield label, outcome
     finally:
         for future in submitted:
             future.release()
 
 
-def _outcome(future: Future) -> Any:
+def _outcome_if_ready(future: Future) -> list[Any]:
+    """One outcome, or none if the job is unfinished or its worker died as it was asked."""
     from distributed import KilledWorker
 
+    if not future.done():
+        return []
     try:
-        result = future.result()
+        result = future.result(_SECONDS_TO_FETCH)
     except KilledWorker:
-        return ClusterError("Workers kept dying on this task. Give them more memory, and run this again.")
+        return [ClusterError(_WORKERS_DIED)]
+    except TimeoutError:
+        if future.status == "error":  # The job's own
+            raise
+        return []
     if isinstance(result, StreamdaskError):
         raise result
-    return result
+    return [result]
 
 
 def _beside_the_pool(function: Callable[[Any, Any], T], shared: Parcel, item: Any) -> T:

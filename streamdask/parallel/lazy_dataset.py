@@ -13,9 +13,11 @@ import numpy as np
 import xarray as xr
 
 from streamdask._utils.arrays import Array, Columns
+from streamdask._utils.release import release
 from streamdask.errors import StreamdaskError
 from streamdask.parallel.allocator import tune_worker
-from streamdask.parallel.cluster import send_once
+from streamdask.parallel.cluster import active_client, send_once
+from streamdask.parallel.worker_check import WorkerCheck, mismatch
 from streamdask.simulation.mocks import OBSERVED, ON_SKY, Chunk, MockMaker
 from streamdask.simulation.seeding import BLOCK_STARS
 
@@ -37,11 +39,13 @@ def lazy_mocks(
     maker: MockMaker, realisations: int, shape: tuple[int, int], token: str, attrs: dict[str, Any]
 ) -> xr.Dataset:
     """Build the graph. Each stage is a layer of tasks, so a variable costs only the stages that lead to it."""
+    if client := active_client():
+        WorkerCheck(client).start(announce=True)
     token = dask.base.tokenize(token, realisations, shape)
     chunks = da.core.normalize_chunks(shape, (realisations, maker.stars))
     rows = da.arange(realisations, chunks=shape[0])
     first_stars = da.arange(0, maker.stars, shape[1], chunks=1)
-    common = (send_once(maker, token), None, shape[1], None, rows, "r", first_stars, "s")
+    common = (release(), None, send_once(maker, token), None, shape[1], None, rows, "r", first_stars, "s")
 
     def stage(name: str, method: str, *before: da.Array) -> da.Array:
         # An annotation of its own keeps Dask from fusing a stage into the next, and losing its name.
@@ -74,7 +78,11 @@ def lazy_mocks(
     return xr.Dataset(variables, {"realisation": np.arange(realisations)}, attrs)
 
 
-def _run_stage(method: str, maker: MockMaker, width: int, rows: Array, first_star: Array, *before: Columns) -> Columns:
+def _run_stage(
+    method: str, wanted: str, maker: MockMaker, width: int, rows: Array, first_star: Array, *before: Columns
+) -> Columns:
+    if wanted != release():
+        raise mismatch(release(), wanted)
     tune_worker()
     first = int(first_star[0])
     chunk = Chunk(range(int(rows[0]), int(rows[-1]) + 1), range(first, min(first + width, maker.stars)))

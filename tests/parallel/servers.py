@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import threading
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from distributed import Client
 from parallel.harness import BIN, can_mount, free_port, is_listening, running, wait_for, with_own_disk
 
-from support import unavailable
+from support import ROOT, unavailable
 
 
 class Cluster:
@@ -27,11 +28,14 @@ class Cluster:
         self.address = json.loads(file.read_text())["address"]
         self.observer = stack.enter_context(Client(self.address, set_as_default=False, timeout=60))
 
+    def start_worker(self, name, options=()):
+        command = [BIN / "dask", "worker", self.address, "--name", name, "--host", "127.0.0.1", "--nthreads", 1]
+        command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *options]
+        self._start(name, with_own_disk(self.private, "200m", command) if self.hides_private else command)
+
     def add_workers(self, *names, options=()):
         for name in names:
-            command = [BIN / "dask", "worker", self.address, "--name", name, "--host", "127.0.0.1", "--nthreads", 1]
-            command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *options]
-            self._start(name, with_own_disk(self.private, "200m", command) if self.hides_private else command)
+            self.start_worker(name, options)
         for name in names:
             wait_for(lambda name=name: name in self._worker_names(), f"the worker {name}", self.processes[name])
 
@@ -41,6 +45,9 @@ class Cluster:
 
     def client(self):
         return Client(self.address, timeout=60)
+
+    def has_tasks(self):
+        return self.observer.run_on_scheduler(lambda dask_scheduler: bool(dask_scheduler.tasks))
 
     def tasks_done(self, step):
         return sum(1 for task in self.observer.get_task_stream() if step in str(task["key"]))
@@ -55,8 +62,10 @@ class Cluster:
         home, work = self.root / f"{name}-home", self.root / f"{name}-work"
         home.mkdir()
         work.mkdir()
+        shutil.copy(ROOT / ".galpyrc", home)
         environment = {
             "PATH": os.environ["PATH"],
+            "PYTHONPATH": str(ROOT),
             "HOME": str(home),
             "STREAMDASK_CACHE": str(home / "cache"),
             "DASK_TEMPORARY_DIRECTORY": str(work),

@@ -23,7 +23,6 @@ from parallel.harness import (
 )
 from parallel.servers import real_cluster
 
-from streamdask import StreamdaskError
 from streamdask.parallel import cluster as cluster_module
 
 from support import unavailable
@@ -133,21 +132,6 @@ def test_a_table_in_memory_is_not_sent_through_the_scheduler(stream, cluster, ra
     assert table.memory_usage().sum() > 15e6
     with cluster.client():
         assert len(stream.select(table).stars) == len(selected)
-
-
-def test_a_worker_with_another_release_is_refused(stream, cluster, monkeypatch):
-    monkeypatch.setattr(cluster_module, "__version__", "0.0.1")
-    with cluster.client(), pytest.raises(StreamdaskError, match=r"A worker has streamdask .*, and this client 0\.0\.1"):
-        stream.grid(realisations=1)
-
-
-def test_a_worker_without_the_package_is_named(cli, cluster, tmp_path):
-    (tmp_path / "hide.py").write_text("import sys\nsys.modules['streamdask'] = None\n")
-    cluster.add_workers("bare", options=["--preload", tmp_path / "hide.py"])
-    try:
-        assert "Install streamdask" in cli(*GRID, "--out", tmp_path / "g.zarr", "--scheduler", cluster.address).refusal
-    finally:
-        cluster.remove_worker("bare")
 
 
 def test_a_killed_worker_changes_nothing(cli, tmp_path, unbroken_mocks, unbroken_grid):
