@@ -5,7 +5,20 @@ INSTALL ?= $(BIN)/pip install
 SOURCES := $(shell find streamdask -name '*.py' -o -name '*.toml' -o -name '*.html')
 RUN_NOTEBOOKS := $(addprefix build/,$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test lint docs benchmarks
+# Two processes fill two cores, so BLAS's own threads would only spin.
+PROCESSES ?= 2
+PYTEST = OMP_NUM_THREADS=1 $(1)/pytest --numprocesses $(PROCESSES) --dist loadfile --no-loadscope-reorder
+QUICK := $(shell grep -v '^\#' tests/quick.txt)
+
+# The newest Python for which every dependency has a wheel: h5py has none for 3.15.
+NEWEST ?= 3.14
+# From conda-forge, unless you name one that you have.
+NEWEST_PYTHON ?= build/python-$(NEWEST)/bin/python
+UV := build/uv/bin/uv
+export UV_PYTHON_DOWNLOADS := never
+
+.PRECIOUS: build/python-%/bin/python
+.PHONY: demo test quick test-lowest test-newest lint docs benchmarks
 
 .venv/.product: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -24,9 +37,33 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Two processes fill two cores, so BLAS's own threads would only spin.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(call PYTEST,$(BIN))
+
+quick: .venv/.dev
+	$(call PYTEST,$(BIN)) $(QUICK)
+
+test-lowest test-newest: test-%: build/%/.installed
+	STREAMDASK_CACHE=$(CURDIR)/build/$*/cache $(call PYTEST,build/$*/bin) $(QUICK)
+
+build/lowest/.installed: pyproject.toml $(UV)
+	$(UV) venv --quiet --clear --python $(PYTHON) $(@D)
+	$(UV) pip install --quiet --python $(@D) --resolution lowest-direct --editable '.[test]'
+	touch $@
+
+build/newest/.installed: pyproject.toml $(UV) $(filter build/%,$(NEWEST_PYTHON))
+	$(UV) venv --quiet --clear --python $(NEWEST_PYTHON) $(@D)
+	$(UV) pip install --quiet --python $(@D) --editable '.[test]'
+	touch $@
+
+build/python-%/bin/python:
+	micromamba create --yes --quiet --prefix $(CURDIR)/build/python-$* --override-channels --channel conda-forge python=$*
+	touch $@
+
+# pip cannot choose the lowest versions.
+$(UV):
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/pip install --quiet uv
 
 docs: .venv/.dev $(RUN_NOTEBOOKS)
 	$(BIN)/python scripts/build_site.py

@@ -84,6 +84,12 @@ def test_an_expired_sign_in_is_renewed_once(server, out, step):
     assert len(server.times_of("login")) == 2
 
 
+def test_esas_newer_name_for_its_cookie_is_known(server, out):
+    server.needs_cookie, server.cookie = True, "SESSION=signed-in"
+    download_small_box(server, out, account=Account(USER, PASSWORD))
+    assert_holds(out, small_box_rows())
+
+
 @pytest.mark.parametrize("path", ["/", "/tap-server"])
 @pytest.mark.parametrize("refuses", [True, False], ids=["refused", "served as anonymous"])
 def test_a_sign_in_that_is_replaced_by_an_anonymous_cookie_is_renewed(server, out, path, refuses):
