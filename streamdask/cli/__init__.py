@@ -2,9 +2,11 @@
 
 import atexit
 import gc
+import itertools
 import os
 import sys
 import warnings
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
@@ -20,6 +22,7 @@ from streamdask.cli.select import select
 from streamdask.cli.stores import grid, simulate
 from streamdask.cli.validate import compare, validate
 from streamdask.errors import StreamdaskError, StreamdaskWarning
+from streamdask.io.scratch import temporary_folder_for
 
 USER_MISTAKE, INTERRUPTED = 2, 130
 
@@ -51,6 +54,12 @@ def _set_up_process() -> None:
             output.reconfigure(errors="replace")  # Not every terminal has Greek letters.
 
 
+def _output_of(words: list[str]) -> str:
+    """The value of --out, which is needed before any command imports matplotlib."""
+    split = [part for word in words for part in (word.split("=", 1) if word.startswith("--out=") else [word])]
+    return dict(itertools.pairwise(split)).get("--out", ".")
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run a command, and return its exit status. A user's mistake is one line on standard error, and status 2."""
     if arguments is None:
@@ -66,7 +75,8 @@ def main(arguments: list[str] | None = None) -> int:
 
         warnings.showwarning = show
         try:
-            status = app(arguments, prog_name="streamdask", standalone_mode=False) or 0
+            with temporary_folder_for(_output_of(sys.argv)) if arguments is None else nullcontext():
+                status = app(arguments, prog_name="streamdask", standalone_mode=False) or 0
         except typer.Abort:
             status = INTERRUPTED
         except Exception as error:

@@ -194,7 +194,8 @@ class Location:
         """Delete the half-written files that a killed run left below this folder."""
         if self.is_local:
             for leftover in Path(self.url).rglob(f"*{TEMPORARY_SUFFIX}"):
-                leftover.unlink(missing_ok=True)
+                if not leftover.is_dir():  # A folder is a process's temporary one.
+                    leftover.unlink(missing_ok=True)
 
     def _web_folders(self) -> WebFolders:
         def unless_absent(action: Callable[[], T]) -> T | None:

@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from streamdask._utils.progress import note
-from streamdask._utils.release import release
+from streamdask._utils.release_name import release
 from streamdask.errors import StreamdaskError
 from streamdask.parallel.allocator import tune_worker
 from streamdask.parallel.worker_check import ClusterError as ClusterError

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 
-from streamdask._utils.release import release
+from streamdask._utils.release_name import release
 from streamdask.errors import StreamdaskError
 from streamdask.parallel.cluster import (
     SECONDS_BETWEEN_LOOKS,

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from streamdask._utils.arrays import Array, Columns
-from streamdask._utils.release import release
+from streamdask._utils.release_name import release
 from streamdask.errors import StreamdaskError
 from streamdask.parallel.allocator import tune_worker
 from streamdask.parallel.cluster import active_client, send_once

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 from streamdask._utils.progress import note
-from streamdask._utils.release import release
+from streamdask._utils.release_name import release
 from streamdask.errors import StreamdaskError
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def mismatch(found: str, wanted: str, address: str = "") -> ClusterError:
 def _release_finder() -> Callable[[], str]:
     def installed() -> str:
         with suppress(Exception):
-            return pkgutil.resolve_name("streamdask._utils.release:release")()
+            return pkgutil.resolve_name("streamdask._utils.release_name:release")()
         with suppress(Exception):  # Releases up to 0.3.0 have only a version.
             return pkgutil.resolve_name("streamdask:__version__")
         return ""

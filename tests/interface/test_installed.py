@@ -1,7 +1,8 @@
-"""The wheel with no extras, run outside the checkout, offline, by a user with no settings for galpy."""
+"""The wheel with no extras, run outside the checkout and offline, by a user who has no settings or cannot write."""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -10,11 +11,13 @@ import zipfile
 from importlib import metadata
 from pathlib import Path
 
+import pytest
 from astropy.table import Table
 from packaging.requirements import Requirement
+from parallel.harness import can_mount
 from public_lists import serving
 
-from support import ROOT
+from support import ROOT, unavailable
 
 # As sitecustomize it also holds in child processes, and stops one before it connects to anything but our own server.
 GUARD = """
@@ -24,13 +27,13 @@ def stay_offline(event, arguments):
     if event in ("socket.connect", "socket.getaddrinfo"):
         if (arguments[1] if event == "socket.connect" else arguments)[:2] == ("127.0.0.1", {port}):
             return
-        with open(os.path.expanduser("~/went-online"), "a") as log:
+        with open({log!r}, "a") as log:
             print(sys.argv, arguments, file=log)
         os._exit(9)
 
 sys.addaudithook(stay_offline)
 """
-SCRIPT = """
+IMPORTS = """
 import importlib.util, sys
 import streamdask.cli
 assert streamdask.__file__.startswith(sys.prefix), streamdask.__file__
@@ -38,8 +41,23 @@ assert not any(map(importlib.util.find_spec, ["pytest", "s3fs", "sphinx"])), "an
 import streamdask.dynamics.potential
 streamdask.dynamics.potential.galpy_module("orbit")
 streamdask.dynamics.potential.galpy_module("actionAngle")
-run = ["run", "m68", "--draws", "8", "--realisations", "10", "--out"]
-sys.exit(streamdask.cli.main([*run, "mock"]) or streamdask.cli.main([*run, "list", "--members", sys.argv[1]]))
+"""
+# Both runs are in one process, since each process must compile the kernels.
+RUNS = """
+import os, sys
+import streamdask.cli
+assert streamdask.__file__.startswith(sys.prefix), streamdask.__file__
+assert not any(os.access(folder, os.W_OK) for folder in (".", "/tmp", sys.prefix, os.environ["HOME"]))
+results, members = sys.argv[1:]
+for words in (["--out", f"{results}/mock"], [f"--out={results}/list", "--members", members]):
+    sys.argv[1:] = ["run", "m68", "--draws", "8", "--realisations", "10", *words]
+    assert streamdask.cli.main() == 0
+"""
+# In a mount namespace, where the disks are read-only but for the folder $0.
+READ_ONLY = """set -e
+mount --bind "$0" "$0"
+for folder in . / /tmp /var/tmp; do mount -o remount,bind,ro "$(findmnt -no TARGET -T "$folder" | tail -n 1)"; done
+exec "$@"
 """
 
 
@@ -68,23 +86,48 @@ def install_plainly(wheel, prefix):
     return site
 
 
-def test_a_plain_install_measures_a_mock_offline_and_a_list_by_its_address(tmp_path, m68, m68_grid):
-    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+@pytest.fixture(scope="module")
+def run_installed(tmp_path_factory):
+    root = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", root, ROOT]
     subprocess.run(build, check=True, capture_output=True)
-    prefix, home = tmp_path / "environment", tmp_path / "home"
-    site = install_plainly(next(tmp_path.glob("*.whl")), prefix)
-    home.mkdir()
+    site = install_plainly(next(root.glob("*.whl")), root / "environment")
+
+    def run(words, home, log, port=0, within=()):
+        (site / "sitecustomize.py").write_text(GUARD.format(port=port, log=str(log)))
+        environment = os.environ | {"PYTHONPATH": "", "HOME": str(home), "no_proxy": "*"}
+        command = [*within, root / "environment/bin/python", "-c", *words]
+        done = subprocess.run(command, cwd=home, env=environment, capture_output=True, text=True)
+        assert not log.exists(), log.read_text()
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stderr
+
+    return run
+
+
+def test_galpy_stays_offline_for_a_user_with_no_settings(run_installed, tmp_path):
+    run_installed([IMPORTS], tmp_path, tmp_path / "went-online")
+    assert not (tmp_path / ".galpyrc").exists()
+
+
+def test_a_user_who_can_write_only_the_results_measures_a_mock_and_a_list_by_its_address(
+    run_installed, tmp_path, m68, m68_grid
+):
+    home, results = tmp_path / "home", tmp_path / "results"
+    for folder in (home, results):
+        folder.mkdir()
+    if not can_mount(results):
+        unavailable("a mount namespace cannot be made here")
+    shutil.copy(ROOT / ".galpyrc", home)
     mock_list = m68.mock_catalogue(1400, rate=5, seed=1)[["ra", "dec", "phot_g_mean_mag"]]
     Table.from_pandas(mock_list).write(tmp_path / "members.fits")
 
-    environment = os.environ | {"PYTHONPATH": "", "HOME": str(home), "no_proxy": "*"}
+    read_only = ["unshare", "--map-root-user", "--mount", "sh", "-c", READ_ONLY, results]
     with serving({"/lists/M68.fits": tmp_path / "members.fits"}) as server:
-        (site / "sitecustomize.py").write_text(GUARD.format(port=server.rpartition(":")[2]))
-        command = [prefix / "bin" / "python", "-c", SCRIPT, f"{server}/lists/M68.fits"]
-        done = subprocess.run(command, cwd=home, env=environment, capture_output=True, text=True)
-    assert not (home / "went-online").exists(), (home / "went-online").read_text()
-    assert done.returncode == 0, done.stdout + done.stderr
-    mock, listed = (json.loads((home / name / "summary.json").read_text()) for name in ("mock", "list"))
+        words, port = [RUNS, results, f"{server}/lists/M68.fits"], server.rpartition(":")[2]
+        errors = run_installed(words, home, results / "went-online", port, read_only)
+    mock, listed = (json.loads((results / name / "summary.json").read_text()) for name in ("mock", "list"))
     assert mock["n_stars"] > 100
     assert listed["n_stars"] == m68_grid.fit(mock_list).summary["n_stars"] > 50
-    assert not (home / ".galpyrc").exists()
+    assert errors.count("Set NUMBA_CACHE_DIR") == 1 and "Traceback" not in errors
+    assert sorted(each.name for each in results.iterdir()) == ["list", "mock"]
