@@ -31,7 +31,7 @@ orbiting, source = parts_of(stream).orbiting, parts_of(stream).engine.source(AGE
 halo_mass = 4 * np.pi * paper.halo.density_msun_kpc3 * paper.halo.scale_radius_kpc**3
 
 tested = source.strip(np.random.default_rng(1), 60)
-starts, ages = source.flight.starts(tested), tested["stripping_age"]
+starts, ages = source.stripping.starts(tested), tested["stripping_age"]
 by_galpy = orbiting.observer.to_sky(orbiting.galaxy.galpy.advance(starts, -ages, 0.0))
 
 

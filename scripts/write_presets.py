@@ -28,7 +28,8 @@ A section with no source above it holds the package's defaults.
 
 def without_shared_priors(text: str) -> str:
     """Leave the Galaxy's priors and the limits of trust to the package's defaults, as M68's preset does."""
-    text = re.sub(r"\[trust\]\n(.+\n)*\n", "", text)
+    text = re.sub(r"\[(trust|membership|field)\]\n(.+\n)*\n", "", text)
+    text = re.sub(r"(?<=chance_of_no_foreground = 0.5\n)(.+\n)*", "", text)
     return re.sub(r"(?<=\[galaxy_prior\]\n)(.+\n)*", lambda rows: "".join(re.findall(r"cluster_.+\n", rows[0])), text)
 
 

@@ -13,7 +13,7 @@ from streamdask.report.figures import (
     sky,
     stream_frame,
 )
-from streamdask.report.marginal_figures import galaxy, observables
+from streamdask.report.galaxy_figures import galaxy, observables
 
 __all__ = [
     "age_and_rate",

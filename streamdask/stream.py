@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from streamdask._utils.arrays import Array
 from streamdask._utils.units import array_in_unit, in_unit
 from streamdask.config import limits
 from streamdask.config.schema import Config
-from streamdask.config.values import Overrides, config_values, parse_overrides, to_toml, validate_config
+from streamdask.config.values import Overrides, check_complete, config_values, parse_overrides, to_toml, validate_config
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, PathLike, check_writable_file
 from streamdask.io.stream_file import load_config
@@ -27,8 +28,8 @@ if TYPE_CHECKING:
     from streamdask.dynamics.torus import TorusMap
     from streamdask.dynamics.track import SkyTrack
     from streamdask.io.tables import ReadOptions
+    from streamdask.measurement.galaxy_likelihood import GalaxyLikelihood
     from streamdask.measurement.grid import Grid
-    from streamdask.measurement.likelihood import GalaxyLikelihood
     from streamdask.measurement.result import Result
     from streamdask.measurement.selected_stars import Selection
 
@@ -524,8 +525,8 @@ class Stream:
         fixed_galaxy : bool
             Whether to make the paper's analysis alone, in the stream file's Galaxy.
         draws : int, optional
-            The number of Galaxies to marginalise over. More make the result less noisy. By default it is 256, or
-            1,024 if few of those fit the stars.
+            The number of Galaxies to marginalise over. More make the result less noisy. By default they are added
+            until the noise is within ``trust.max_noise``.
         realisations : int, optional
             The number of mock streams in the grid: by default 1,000, or 100 with the orbits engine.
         selection : {"members", "full"}, optional
@@ -554,15 +555,17 @@ class Stream:
         True
         """
         from streamdask.measurement.grid_request import GridRequest
-        from streamdask.measurement.measuring import measure
+        from streamdask.measurement.pipeline import measure
 
         kind = selection or ("members" if catalogue is None else "full")
-        counts = limits.checked_draws(draws, fixed_galaxy)
-        is_mock = members is None and catalogue is None and self.config.search.completeness is None
+        draws, stated = limits.checked_draws(draws, fixed_galaxy), self.config.search.completeness
+        if complete:
+            check_complete({"search.completeness": stated})
+        is_mock = members is None and catalogue is None and stated is None
         stream = self.replace({"search.completeness": 1}) if complete or is_mock else self
         request = GridRequest.checked(stream._parts, realisations, kind, max_g, seed)
         folder = None if out is None else Location.of(out, storage_options)
-        return measure(request, members, catalogue, options, folder, counts)
+        return measure(replace(request, is_cached=True), members, catalogue, options, folder, draws)
 
     def log_likelihood(
         self, members: Any, *, max_g: float | None = 20.0, options: ReadOptions | None = None
@@ -597,7 +600,7 @@ class Stream:
         >>> log_likelihood({}) > log_likelihood({"halo_mass": -0.2})
         True
         """
-        from streamdask.measurement.likelihood import galaxy_likelihood
+        from streamdask.measurement.galaxy_likelihood import galaxy_likelihood
 
         return galaxy_likelihood(self._parts, members, max_g, options)
 

@@ -17,3 +17,8 @@ def take(columns: Columns, rows: Array) -> Columns:
 
 def concatenate(tables: list[Columns]) -> Columns:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def evenly_along(places: Array, most: int) -> Array:
+    """The indices of `most` rows at most, evenly spaced in the order of `places`, whatever the rows' own order."""
+    return np.argsort(places, kind="stable")[np.unique(np.linspace(0, len(places) - 1, most).astype(int))]

@@ -17,6 +17,7 @@ from streamdask.cli.census import census
 from streamdask.cli.info import info
 from streamdask.cli.init import init
 from streamdask.cli.measure import fit, run
+from streamdask.cli.options import with_groups
 from streamdask.cli.query import query
 from streamdask.cli.select import select
 from streamdask.cli.stores import grid, simulate
@@ -28,7 +29,7 @@ USER_MISTAKE, INTERRUPTED = 2, 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (run, census, simulate, grid, fit, query, select, calibrate, init, validate, compare, info):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 @app.callback(invoke_without_command=True)

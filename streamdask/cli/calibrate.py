@@ -4,10 +4,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from streamdask.cli.options import OverwriteOption, SchedulerOption, SeedOption, SetOption, WorkersOption
+from streamdask.cli.options import Computing, OverwriteOption, SeedOption, SetOption
 
 
 def calibrate(
+    *,
     snapshot: Annotated[
         str, Argument(metavar="SNAPSHOT", help="A table of stars: Galactocentric, in solar masses, kpc and km/s.")
     ],
@@ -25,18 +26,16 @@ def calibrate(
     metallicity: Annotated[float | None, Option(metavar="M/H", help="For the isochrone.")] = None,
     resamples: Annotated[int, Option(metavar="N", help="Bootstrap refits for the errors.")] = 50,
     seed: SeedOption = 0,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
+    computing: Computing,
     overrides: SetOption = None,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Fit the stripping model to an N-body snapshot, and write a stream file."""
     from streamdask import calibration
     from streamdask.calibration.calibration_result import output_files
-    from streamdask.parallel.cluster import computing
 
     output_files(out, overwrite)
-    with computing(workers, scheduler):
+    with computing:
         result = calibration.calibrate(
             snapshot,
             potential,

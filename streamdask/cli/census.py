@@ -8,6 +8,7 @@ from streamdask.cli import options
 
 
 def census(
+    *,
     members: Annotated[
         str, Option(metavar="PATH", help="An HDF5 file, a folder of lists, or one table with a column of names.")
     ],
@@ -24,28 +25,20 @@ def census(
     ] = False,
     engine: Annotated[str, Option(metavar="NAME", help="auto, angles or orbits, as for init.")] = "auto",
     mass_function: Annotated[str, Option(metavar="NAME", help="kroupa or catalogue, as for init.")] = "kroupa",
-    draws: Annotated[
-        int | None,
-        Option(metavar="N", help="Galaxies to marginalise over; 256 by default, or 1,024 if few of those fit."),
-    ] = None,
+    draws: options.DrawsOption = None,
     realisations: options.GridRealisationsOption = None,
-    max_g: options.MaxGOption = "20",
-    column: options.ColumnOption = None,
-    where: options.WhereOption = None,
-    dereddened: options.DereddenedOption = False,
+    max_g: options.MaxG,
+    reading: options.ReadingWhole,
     seed: options.SeedOption = 0,
-    workers: options.WorkersOption = None,
-    scheduler: options.SchedulerOption = None,
+    computing: options.Computing,
 ) -> None:
     """Measure the streams of many clusters, in the one Galaxy that fits them all."""
     from streamdask.errors import StreamdaskError
     from streamdask.io.paths import Location
-    from streamdask.parallel.cluster import computing
     from streamdask.report.atlas_text import describe_census
     from streamdask.studies.census import census_run
 
-    limit, reading = options.read_max_g(max_g), options.read_options(column, where, dereddened)
-    with computing(workers, scheduler):
+    with computing:
         table = census_run.census(
             members,
             clusters=clusters,
@@ -58,7 +51,7 @@ def census(
             mass_function=mass_function,
             draws=draws,
             realisations=realisations,
-            max_g=limit,
+            max_g=max_g,
             options=reading,
             seed=seed,
         )

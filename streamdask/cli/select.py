@@ -16,6 +16,7 @@ _PLACEHOLDER = "{stream}"
 
 
 def select(
+    *,
     streams: Annotated[
         list[str], Argument(metavar="STREAM...", help="Presets or TOML stream files. The catalogue is read once.")
     ],
@@ -27,24 +28,19 @@ def select(
             help=f"Ending in .fits, .ecsv, .vot, .parquet or .csv. {_PLACEHOLDER} stands for each stream's name.",
         ),
     ],
-    max_g: options.MaxGOption = "20",
-    column: options.ColumnOption = None,
-    where: options.WhereOption = None,
-    dereddened: options.DereddenedOption = False,
+    max_g: options.MaxG,
+    reading: options.ReadingWhole,
     overrides: options.SetOption = None,
     overwrite: options.OverwriteOption = False,
     seed: Annotated[int, Option(help="Has no effect: the selection draws nothing at random.")] = 0,
-    workers: options.WorkersOption = None,
-    scheduler: options.SchedulerOption = None,
+    computing: options.Computing,
 ) -> None:
     """Select the stars of one stream or more from raw Gaia rows, as the paper does."""
-    from streamdask.parallel.cluster import computing
     from streamdask.stream import Stream
 
-    loaded, limit = [Stream.load(stream, overrides) for stream in streams], options.read_max_g(max_g)
-    reading, files = options.read_options(column, where, dereddened), _files_for(streams, out, overwrite)
-    with computing(workers, scheduler):
-        selections = Stream.select_together(loaded, catalogue, max_g=limit, options=reading)
+    loaded, files = [Stream.load(stream, overrides) for stream in streams], _files_for(streams, out, overwrite)
+    with computing:
+        selections = Stream.select_together(loaded, catalogue, max_g=max_g, options=reading)
     for selection, file in zip(selections, files, strict=True):
         selection.save(file, overwrite=overwrite)
         if len(files) > 1:

@@ -11,59 +11,48 @@ OptionalResults = Annotated[str | None, Option("--out", metavar="DIR", help="Als
 
 
 def validate(
-    stream: options.StreamArgument,
+    *,
+    stream: options.LoadedStream,
     out: OptionalResults = None,
     injections: Annotated[int, Option(help="Mock streams in each test of coverage.")] = 500,
     galaxies: Annotated[
-        int, Option(help="Also test the marginal result, on mock lists in this many Galaxies. Each takes about 15 s.")
+        int, Option(help="Also test the marginal result, on mock lists in this many Galaxies. Each takes about 30 s.")
     ] = 0,
     realisations: options.GridRealisationsOption = None,
-    overrides: options.SetOption = None,
     seed: options.SeedOption = 0,
-    workers: options.WorkersOption = None,
-    scheduler: options.SchedulerOption = None,
+    computing: options.Computing,
 ) -> None:
     """Fit mock streams of known age, and print our numbers beside the paper's."""
-    from streamdask.parallel.cluster import computing
-    from streamdask.stream import Stream
     from streamdask.studies.validation import studies, study_tables
 
-    loaded = Stream.load(stream, overrides)
     _check(out)
-    with computing(workers, scheduler):
-        found = studies.validate(loaded, injections, realisations, seed, galaxies)
+    with computing:
+        found = studies.validate(stream, injections, realisations, seed, galaxies)
     _deliver(study_tables.describe_validation(found), found, out, "validation")
 
 
 def compare(
-    stream: options.StreamArgument,
+    *,
+    stream: options.LoadedStream,
     members: Annotated[str, Option(metavar="FILE", help="A list of the stream's stars.")],
     out: OptionalResults = None,
     only: Annotated[
         list[str] | None,
         Option(metavar="GROUP", help="Vary only: model, envelope, magnitude, window, bins, distance or halo."),
     ] = None,
-    max_g: options.MaxGOption = "20",
+    max_g: options.MaxG,
     realisations: options.RealisationsOption = 200,
-    column: options.ColumnOption = None,
-    where: options.WhereOption = None,
-    dereddened: options.DereddenedOption = False,
-    cluster: options.ClusterOption = None,
-    overrides: options.SetOption = None,
+    reading: options.Reading,
     seed: options.SeedOption = 0,
-    workers: options.WorkersOption = None,
-    scheduler: options.SchedulerOption = None,
+    computing: options.Computing,
 ) -> None:
     """Show how the answer moves with the model, the cuts, the cluster's distance and the halo."""
-    from streamdask.parallel.cluster import computing
-    from streamdask.stream import Stream
     from streamdask.studies.validation import study_tables, variations
 
-    loaded, reading = Stream.load(stream, overrides), options.read_options(column, where, dereddened, cluster)
     _check(out)
-    with computing(workers, scheduler):
-        rows = variations.compare(loaded, members, reading, only, max_g, realisations=realisations, seed=seed)
-    _deliver(study_tables.describe_comparison(rows), {"stream": loaded.config.name, "choices": rows}, out, "comparison")
+    with computing:
+        rows = variations.compare(stream, members, reading, only, max_g, realisations=realisations, seed=seed)
+    _deliver(study_tables.describe_comparison(rows), {"stream": stream.config.name, "choices": rows}, out, "comparison")
 
 
 def _check(out: str | None) -> None:

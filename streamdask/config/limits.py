@@ -11,7 +11,7 @@ from streamdask.config.schema import MAX_AGE_MYR
 from streamdask.errors import StreamdaskError, did_you_mean
 
 MAX_REALISATIONS = 1_000_000
-DEFAULT_DRAWS, MAX_DRAWS = (256, 1024), 16_384
+MAX_DRAWS = 16_384
 MAX_STARS_PER_REALISATION = 10**10
 MAX_STARS = 10**11
 MAX_FIELD_STARS = 20_000_000
@@ -36,13 +36,13 @@ def checked_realisations(realisations: Any) -> int:
     return checked_count(realisations, "realisations", 1, MAX_REALISATIONS)
 
 
-def checked_draws(draws: Any, fixed_galaxy: bool) -> tuple[int, ...]:
-    """Return the numbers of draws to try in turn, until one is enough. A fixed Galaxy has none."""
+def checked_draws(draws: Any, fixed_galaxy: bool) -> int | None:
+    """Return the number of draws, which is 0 for a fixed Galaxy and None for as many as are needed."""
     if fixed_galaxy and draws is not None:
         raise StreamdaskError("A fixed Galaxy has no draws. Give either --fixed-galaxy or --draws, and not both.")
     if fixed_galaxy:
-        return ()
-    return DEFAULT_DRAWS if draws is None else (checked_count(draws, "draws", 1, MAX_DRAWS),)
+        return 0
+    return None if draws is None else checked_count(draws, "draws", 1, MAX_DRAWS)
 
 
 def checked_age(age: Any) -> float:

@@ -35,7 +35,7 @@ class GridAxes(Section):
 
 
 class Prior(Section):
-    """The priors of the joint posterior. The paper's method always takes a flat prior over the grid's ages."""
+    """The priors of the counts' fit. The paper's method always takes a flat prior over the grid's ages."""
 
     age: Literal["uniform", "log_uniform"] = "uniform"
     age_myr: Annotated[Interval, within(0, 1e6)] | None = Field(default=None, description="by default the grid's range")
@@ -48,6 +48,76 @@ class Prior(Section):
     )
     chance_of_no_foreground: NonNegative = Field(
         default=0.5, lt=1, description="the prior chance that there are none, unless control strips measure them"
+    )
+    control_error: Positive = Field(
+        default=0.2, le=1, description="the relative error of control strips: the field changes so much over 10°"
+    )
+    weight_of_probabilities: Positive = Field(
+        default=6.0, description="a list's own probabilities fix its purity as well as this many checked stars would"
+    )
+    completeness: Annotated[Interval, within(0.001, 1)] = Field(
+        default=(0.1, 1.0),
+        description="uniform, for a list that states none; two published lists of one stream share 42% of their stars",
+    )
+    completeness_variation: NonNegative = Field(
+        default=0.5,
+        le=2,
+        description="of its logarithm along the stream, and at most 1 less a stated one; a guess that moves age limits",
+    )
+    chance_of_early_end: NonNegative = Field(
+        default=0.5,
+        lt=1,
+        description="that such a list omits the stars stripped before some time, as a search with a template does",
+    )
+    earliest_end_myr: Positive = Field(
+        default=100.0, description="that time is log-uniform from here; younger stars have hardly left the cluster"
+    )
+    clumping: NonNegative = Field(
+        default=0.3,
+        le=2,
+        description="the mean of the counts' scatter beyond Poisson's, as in Pal 5's tails; a fixed Galaxy has none",
+    )
+    limit_likelihood_ratio: Positive = Field(
+        default=0.05, lt=1, description="an age is allowed above this share of the greatest likelihood: 2.4σ"
+    )
+
+
+class Membership(Section):
+    """How the stream's own stars may lie about the model's ridge. Stars beyond these limits are foreground."""
+
+    max_width_pc: Positive = Field(
+        default=400.0,
+        description="an envelope's 1σ, and twice a core's; GD-1's cocoon has half that (Valluri et al., 2407.06336)",
+    )
+    max_dispersion_km_s: Positive = Field(
+        default=15.0, description="in each component of velocity; GD-1's cocoon has half that too"
+    )
+    max_envelope_share: NonNegative = Field(
+        default=0.75, lt=1, description="of the members; a stream has a core, and M68's holds over a third"
+    )
+    max_colour_scatter_mag: Positive = Field(
+        default=0.09, description="the largest scatter and shift about the isochrone: three times its usual error"
+    )
+    velocity_jitter_km_s: NonNegative = Field(
+        default=1.5, description="added to each radial velocity's error, for binaries and the surveys' zero points"
+    )
+    model_error: Positive = Field(
+        default=0.02,
+        le=0.5,
+        description="the prior's median of the bend, as a share of the distance along the stream, from the bar and LMC",
+    )
+    model_error_spread: Positive = Field(default=0.7, le=3, description="the deviation of that share's logarithm")
+    arm_shift: NonNegative = Field(
+        default=0.5, description="each arm's 1σ shift on the sky, in widths, since stars' release is not exact"
+    )
+    arm_shift_km_s: NonNegative = Field(default=1.5, description="the same in each component of velocity")
+    parallax_shift_mas: NonNegative = Field(
+        default=0.02, description="the error of Gaia's zero point (Lindegren et al. 2021)"
+    )
+    max_stars: int = Field(
+        default=1200,
+        ge=50,
+        description="the Galaxy is fitted to so many, evenly along the stream; past that the model's error dominates",
     )
 
 
@@ -66,11 +136,21 @@ class Trust(Section):
     min_width_ratio: NonNegative = Field(default=0.9, lt=1, description="the stream's width over the model's")
 
     max_model_error: Positive = Field(
-        default=0.2, description="how far the stars may turn from the fitted Galaxy's stream, as a share of their way"
+        default=0.2, description="how far the stars may bend from the fitted stream, as a share of its length"
     )
     max_clumping: Positive = Field(default=1.0, description="the relative scatter of the counts, beyond Poisson's")
+    min_prior_p_value: NonNegative = Field(default=1e-3, lt=1, description="of the fitted Galaxy, under its prior")
+    max_foreground_share: Positive = Field(default=0.5, le=1, description="of a member list whose purity is not stated")
+    max_stray_share: Positive = Field(
+        default=0.15, description="in a fixed Galaxy, of stars over 3σ from the stream's motion; clean mocks have 3%"
+    )
+    min_stars: NonNegative = Field(default=15, description="with fewer members the prior decides the result")
+    max_noise: Positive = Field(
+        default=0.05, description="of the age's posterior, in total variation; draws are added until it is reached"
+    )
+    min_effective_draws: Positive = Field(default=50, description="the effective sample size that they must reach too")
 
-    def map_doubt(self, median_deg: float, tail_deg: float) -> Notice | None:
+    def check_map(self, median_deg: float, tail_deg: float) -> Notice | None:
         """Warn if an inverse map with these errors is too inaccurate."""
         if median_deg <= self.max_map_error_deg and tail_deg <= self.max_map_tail_error_deg:
             return None
@@ -103,5 +183,6 @@ class Config(Section):
     grid: GridAxes = GridAxes()
     prior: Prior = Prior()
     galaxy_prior: GalaxyPrior = GalaxyPrior()
+    membership: Membership = Membership()
     trust: Trust = Trust()
     published: dict[str, float] = Field(default={}, description="values from the literature, which `validate` prints")

@@ -33,6 +33,10 @@ class Search(Section):
     )
 
     @property
+    def has_area(self) -> bool:
+        return any((self.radius_deg, self.ra_deg, self.dec_deg, self.polygon_deg, self.moc))
+
+    @property
     def is_complete(self) -> bool:
         """Whether the list holds every member that Gaia detects in the part of the window that was searched."""
         return self.completeness == 1

@@ -20,7 +20,7 @@ SHARED = len(SHARED_PARAMETERS)
 
 
 @dataclass(frozen=True)
-class Scene:
+class GalaxyModel:
     """One Galaxy, with the Sun and the cluster in it."""
 
     field: ForceField
@@ -41,7 +41,7 @@ class GalaxyFamily:
     sun: Sun
     cluster: Cluster
 
-    def at(self, offsets: Array) -> Scene:
+    def at(self, offsets: Array) -> GalaxyModel:
         static = self.mass_model.varied(*np.exp(offsets[:4])).field(COARSE_TABLE)
         field = replace(self.field, spherical=static.spherical, discs=static.discs, flattened=static.flattened)
         velocity = tuple(self.sun.peculiar_velocity_km_s + offsets[5:8])
@@ -51,7 +51,7 @@ class GalaxyFamily:
         observer, sky = Observer.of(sun, field.circular_speed(sun.radius_kpc)), cluster_sky(self.cluster)
         sky[2] *= np.exp(offsets[8])
         sky[3:] += offsets[9:12]
-        return Scene(field, observer, observer.from_sky(sky), self.cluster.mass_msun * float(np.exp(offsets[12])))
+        return GalaxyModel(field, observer, observer.from_sky(sky), self.cluster.mass_msun * float(np.exp(offsets[12])))
 
     def prior(self, settings: GalaxyPrior) -> tuple[Array, Array]:
         """Return the mean and covariance of the offsets, with the circular speed at the Sun held to its error."""
@@ -70,8 +70,7 @@ class GalaxyFamily:
 
     def rotation_curve(self, offsets: Array, radii: Array) -> Array:
         """Return the circular speed at each radius, in km/s."""
-        field = self.mass_model.varied(*np.exp(offsets[:4])).field(COARSE_TABLE)
-        return np.sqrt(-radii * field.accelerations(np.outer(radii, [1, 0, 0]))[:, 0]) * KM_S_PER_KPC_MYR
+        return self.mass_model.varied(*np.exp(offsets[:4])).circular_speeds(radii) * KM_S_PER_KPC_MYR
 
     @cached_property
     def _speed_slopes(self) -> Array:

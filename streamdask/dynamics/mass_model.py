@@ -17,7 +17,8 @@ FINE_TABLE, COARSE_TABLE = (1025, 257), (257, 49)
 HALO_PIVOT_KPC = 20.0
 
 _NO_DISC_THICKNESS_KPC = 100.0
-_HALO_ROWS, _HALO_COLUMNS, _HALO_QUADRATURE = 65, 16, 24
+_HALO_ROWS, _HALO_COLUMNS = 65, 16
+_LEGENDRE = np.polynomial.legendre.leggauss(24)
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,12 @@ class MassModel:
         thickness = min([self.thickness, *self.discs[:, 2], _NO_DISC_THICKNESS_KPC])
         return ForceField(spherical, self.discs, flattened, float(thickness))
 
+    def circular_speeds(self, radii: Array) -> Array:
+        """The circular speeds in the plane, in kpc/Myr. The halo needs no table for them, which makes this quick."""
+        others = replace(self, halo=np.empty(0)).field().accelerations(np.outer(radii, [1, 0, 0]))[:, 0]
+        halo = _halo_pulls(self.halo, radii, np.zeros(1))[:, 0, 0] if len(self.halo) else 0.0
+        return np.sqrt(halo - radii * others)
+
 
 @cache
 def table_radii(nodes: int) -> Array:
@@ -80,26 +87,27 @@ def _nfw_mass(radii: Array, density: float, scale: float) -> Array:
 
 
 def _halo_table(halo: Array, shape: tuple[int, int]) -> Array:
-    """The spheroid's force less the sphere's, by the integral over shells (Binney & Tremaine 2008, §2.5).
-
-    Flattening keeps the mass within each shell, so the density is divided by it.
-    """
-    density, scale, flattening = halo
-    radii, sines_squared, to_rows, to_columns, (nodes, weights) = _halo_nodes(shape)
-    shells, weights = nodes**2, 2 * nodes**5 * weights
-
-    def pulls(ratio: float) -> Array:
-        stretch = 1 + (ratio**2 - 1) * shells**2
-        slants = np.sqrt(1 + sines_squared[:, None] * (1 / stretch - 1))
-        scaled = (radii / scale)[:, None, None] * (shells * slants)
-        return 1 / (scaled * (1 + scaled) ** 2) @ np.transpose([weights / stretch**0.5, weights / stretch**1.5])
-
-    difference = 4 * np.pi * GRAVITY * density * radii[:, None, None] ** 2 * (pulls(flattening) - pulls(1.0))
+    """The spheroid's force less the sphere's."""
+    radii, sines_squared, to_rows, to_columns = _halo_nodes(shape)
+    difference = _halo_pulls(halo, radii, sines_squared) - _halo_pulls(np.append(halo[:2], 1.0), radii, sines_squared)
     return (to_rows @ (to_columns @ difference).reshape(len(radii), -1)).reshape(*shape, 2)
 
 
+def _halo_pulls(halo: Array, radii: Array, sines_squared: Array) -> Array:
+    """Return r²·(−a_R / R, −a_z / z) by (radius, latitude), as an integral over shells (Binney & Tremaine 2008, §2.5).
+
+    Flattening keeps the mass within each shell, so the density is divided by it.
+    """
+    (density, scale, flattening), nodes = halo, (_LEGENDRE[0] + 1) / 2
+    shells, weights = nodes**2, nodes**5 * _LEGENDRE[1]
+    stretch = 1 + (flattening**2 - 1) * shells**2
+    scaled = (radii / scale)[:, None, None] * (shells * np.sqrt(1 + sines_squared[:, None] * (1 / stretch - 1)))
+    pulls = 1 / (scaled * (1 + scaled) ** 2) @ np.transpose([weights / stretch**0.5, weights / stretch**1.5])
+    return 4 * np.pi * GRAVITY * density * radii[:, None, None] ** 2 * pulls
+
+
 @cache
-def _halo_nodes(shape: tuple[int, int]) -> tuple[Array, Array, Array, Array, tuple[Array, Array]]:
+def _halo_nodes(shape: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
     """The few places at which the halo's force is worked out, and the matrices that spread them over a table."""
     from scipy.interpolate import BarycentricInterpolator, CubicSpline
 
@@ -109,5 +117,4 @@ def _halo_nodes(shape: tuple[int, int]) -> tuple[Array, Array, Array, Array, tup
     to_rows = CubicSpline(logs, np.eye(_HALO_ROWS))(np.log(fine))
     across = BarycentricInterpolator(sines_squared, np.eye(_HALO_COLUMNS), rng=np.random.default_rng(0))
     to_columns = across(np.linspace(0, 1, shape[1]) ** 4)
-    nodes, weights = np.polynomial.legendre.leggauss(_HALO_QUADRATURE)
-    return np.exp(logs), sines_squared, centred(to_rows, 0), centred(to_columns, 0), ((nodes + 1) / 2, weights / 2)
+    return np.exp(logs), sines_squared, centred(to_rows, 0), centred(to_columns, 0)

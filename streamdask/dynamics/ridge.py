@@ -1,4 +1,4 @@
-"""The ridge line of a stream: the cluster's orbit, plus the median offset of the stars that lie beside it."""
+"""The ridge line of a stream's stars, by local linear regression: against a fixed track, or beside an orbit."""
 
 from __future__ import annotations
 
@@ -14,6 +14,23 @@ _NODES = 2048
 _SLACK_RAD, _SLACK_SHARE = 0.1, 0.35
 _GROUPS, _FEWEST_IN_A_GROUP = 200, 8
 _SMOOTHING, _FEWEST_GROUPS = 0.08, 6  # The first is a length of path, as a share of the distance from the centre.
+_BANDWIDTH_IN_NODES, _OUTLIER_WIDTHS = 1.3, 4.0
+
+
+def ridge_at_nodes(angles: Array, values: Array, weights: Array, nodes: Array) -> tuple[Array, Array]:
+    """Return the centre and the 1σ width (node, column) of stars' values, whose first column is the position.
+
+    Each node takes the stars of its own arm, with little weight for those that lie far to the side.
+    """
+    kernels, leads = _kernels(angles, weights, nodes)
+    shares = kernels
+    for _ in range(2):
+        centre, shares = _local_lines(shares, leads, values, 0.02)
+        # Each star is measured from the curve at its own place, so that the curve's bends add nothing to the width.
+        misses = values - _at_stars(angles, nodes, centre)
+        width = np.sqrt(np.pi / 2) * (shares @ np.abs(misses)) + 1e-12
+        shares = kernels / (1 + (misses[:, 0] / (_OUTLIER_WIDTHS * np.interp(angles, nodes, width[:, 0]))) ** 4)
+    return centre, width
 
 
 def ridge_beside(integrator: Integrator, point: Array, times: Array, stars: Array, leads: Array, speed: float) -> Array:
@@ -53,11 +70,34 @@ def _nearest(orbit: Array, stars: Array, first: Array, last: Array) -> Array:
 
 
 def _smoothed(places: Array, values: Array, wanted: Array) -> Array:
-    """Fit a straight line about each wanted place, with Gaussian weights that widen where stars are few."""
+    """The Gaussian weights widen where stars are few."""
     gaps = places - wanted[:, None]
     widths = np.hypot(_SMOOTHING, np.sort(np.abs(gaps), axis=1)[:, :_FEWEST_GROUPS].mean(axis=1))
-    weights = np.exp(-0.5 * (gaps / widths[:, None]) ** 2)
-    weights /= weights.sum(axis=1, keepdims=True)
-    centres = np.sum(weights * gaps, axis=1, keepdims=True)
-    spreads = np.sum(weights * (gaps - centres) ** 2, axis=1, keepdims=True) + 1e-12
-    return np.einsum("wg,gi->wi", weights * (1 - centres * (gaps - centres) / spreads), values)
+    return _local_lines(np.exp(-0.5 * (gaps / widths[:, None]) ** 2), gaps, values, 1e-12)[0]
+
+
+def _local_lines(weights: Array, leads: Array, values: Array, damping: float) -> tuple[Array, Array]:
+    """Fit a straight line about each node, and return its value there and the normalised weights (node, star)."""
+    weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+    middle = np.sum(weights * leads, axis=1, keepdims=True)
+    apart = leads - middle
+    slope = (weights * apart) @ values / (np.sum(weights * apart**2, axis=1, keepdims=True) + damping)
+    return weights @ values - slope * middle, weights
+
+
+def _kernels(angles: Array, weights: Array, nodes: Array) -> tuple[Array, Array]:
+    """Return each star's weight at each node, and its lead on that node in bandwidths.
+
+    The kernel has long tails, so a node that no star reaches takes the line of the nearest ones.
+    """
+    leads = (angles - nodes[:, None]) / (_BANDWIDTH_IN_NODES * np.median(np.diff(nodes)))
+    falls = np.square(np.square(1 + leads**2 / 6))
+    return weights * np.where((angles < 0) == (nodes[:, None] < 0), 1, 1e-9) / falls, leads
+
+
+def _at_stars(angles: Array, nodes: Array, curves: Array) -> Array:
+    """Interpolate curves (node, column), and carry them on past the ends."""
+    beyond = (angles - np.clip(angles, nodes[0], nodes[-1]))[:, None]
+    first, last = (curves[[1, -1]] - curves[[0, -2]]) / np.diff(nodes)[[0, -1], None]
+    within = np.transpose([np.interp(angles, nodes, each) for each in curves.T])
+    return within + beyond * np.where(beyond < 0, first, last)

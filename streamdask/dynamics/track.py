@@ -39,13 +39,21 @@ class SkyTrack:
         angles = self.angles[0] + places * (self.angles[1] - self.angles[0])
         return angles, look_up(self.sky[2], places), offsets
 
+    def directions_at(self, angles: Array) -> Array:
+        """Return the track's unit vectors at some Δθ̄1."""
+        between = np.transpose([np.interp(angles, self.angles, each) for each in self.directions.T])
+        return between / np.linalg.norm(between, axis=-1, keepdims=True)
+
     def aside(self, directions: Array, angles: Array, shifts_deg: Array) -> Array:
         """Move unit vectors that lie beside some Δθ̄1 a short way to the left of the track."""
-        lefts = np.cross(self.directions, np.gradient(self.directions, axis=0))
-        lefts /= np.linalg.norm(lefts, axis=1, keepdims=True)
-        left = np.transpose([np.interp(angles, self.angles, each) for each in lefts.T])
+        left = np.transpose([np.interp(angles, self.angles, each) for each in self._lefts.T])
         moved = directions + np.tan(np.radians(shifts_deg))[..., None] * left
         return moved / np.linalg.norm(moved, axis=-1, keepdims=True)
+
+    @cached_property
+    def _lefts(self) -> Array:
+        lefts = np.cross(self.directions, np.gradient(self.directions, axis=0))
+        return lefts / np.linalg.norm(lefts, axis=1, keepdims=True)
 
     @cached_property
     def _line(self) -> SkyLine:

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.inference.marginal import MarginalFit
+from streamdask.inference.posterior import Posterior
 
 
-def error_budget(fit: MarginalFit, perfect: MarginalFit, causes: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+def error_budget(fit: Posterior, ideal: Posterior, causes: Mapping[str, Array]) -> dict[str, dict[str, float]]:
     """Return each cause's part of the deviation of ln(age) and of ln(rate). The parts add in quadrature to the total.
 
-    The variance within a draw is that of the counts, as far as a `perfect` list would leave it, and the list's beyond
+    The variance within a draw is that of the counts, as far as an `ideal` list would leave it, and the list's beyond
     that. The variance between draws is shared among the `causes`, which are the standard normal numbers of each
     draw, by regression.
     """
@@ -21,7 +21,7 @@ def error_budget(fit: MarginalFit, perfect: MarginalFit, causes: Mapping[str, Ar
     for name, moments in (("age", _age_moments), ("rate", _rate_moments)):
         (means, variances), weights = moments(fit), fit.draw_weights
         within, between = weights @ variances, weights @ (means - weights @ means) ** 2
-        counts = min(perfect.draw_weights @ moments(perfect)[1], within)
+        counts = min(ideal.draw_weights @ moments(ideal)[1], within)
         parts = {"counts": counts} | {
             cause: between * share for cause, share in _shares(means, weights, causes).items()
         }
@@ -30,13 +30,12 @@ def error_budget(fit: MarginalFit, perfect: MarginalFit, causes: Mapping[str, Ar
     return budget
 
 
-def _age_moments(fit: MarginalFit) -> tuple[Array, Array]:
-    return _moments(fit.likelihood * fit.age_prior, np.log(fit.ages), 0.0)
+def _age_moments(fit: Posterior) -> tuple[Array, Array]:
+    return _moments(fit.by_draw * fit.age_prior, np.log(fit.ages), 0.0)
 
 
-def _rate_moments(fit: MarginalFit) -> tuple[Array, Array]:
-    variance = fit.fits.log_rate_variance + np.var(np.log(fit.allowance.completeness))
-    return _moments(fit.weights, fit.fits.log_rate, variance)
+def _rate_moments(fit: Posterior) -> tuple[Array, Array]:
+    return _moments(fit.weights, *fit.log_rate_moments)
 
 
 def _moments(weights: Array, values: Array, variances: Array | float) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Fits the Galaxy to a stream's stars, and gives a Gaussian posterior about the best fit.
 
 The parameters are in units of their prior, which is then a standard normal. Two steps take turns. With the ridge linear
-in the parameters, expectation–maximisation sorts the stars and finds the mixture and the model error. With those held
+in the parameters, expectation–maximisation finds the members, the mixture and the model error. With those held
 fixed, SciPy's trust-region least squares moves the Galaxy, following real orbits.
 """
 
@@ -14,8 +14,9 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from streamdask._utils.arrays import Array
-from streamdask.inference.kinematics import OBSERVABLES, SIZE, Mixture, Observations, Ridge, Sorting
+from streamdask.inference.membership import MembershipProbabilities, Mixture, StreamLimits
 from streamdask.inference.model_error import ERRORS, ModelError, error_posterior, solve
+from streamdask.inference.observations import OBSERVABLES, SIZE, Observations, Ridge
 from streamdask.inference.secants import Line, RidgeAt, averaged, linearise
 
 ROUNDS = 7
@@ -23,9 +24,8 @@ ROUNDS = 7
 CONVERGED_STEP = 1.5
 _SHORT_STEP, _PATIENT_ROUNDS = 0.7, 4  # The first rounds aim for a shorter step.
 _NEAR_STEP = 5.0
-_SORTINGS, _SETTLED = 40, 0.02
+_EM_STEPS, _SETTLED = 40, 0.02
 _TRIALS_PER_ROUND = 4
-_MOST_STARS = 1200
 _WIDE_CORE = 1.5
 _CLEAR_GAIN = 5.0  # in the logarithm of the evidence
 _SCAN_REACH, _SCAN_STEP = 3.6, 0.4
@@ -60,8 +60,10 @@ class GalaxyPosterior:
         squares = (self.mean @ axes[:, measured]) ** 2 / (1 - remaining[measured])
         return float(chdtrc(len(squares), squares.sum())) if len(squares) else 1.0
 
-    def sort(self, stars: Observations) -> Sorting:
-        return Sorting(stars, replace(self.ridge, centre=self.ridge.centre + self.correction), self.mixture)
+    def membership(self, stars: Observations) -> MembershipProbabilities:
+        return MembershipProbabilities(
+            stars, replace(self.ridge, centre=self.ridge.centre + self.correction), self.mixture
+        )
 
 
 def fit_galaxy(
@@ -69,28 +71,27 @@ def fit_galaxy(
     ridge_at: RidgeAt,
     parameters: int,
     errors: ModelError,
+    limits: StreamLimits,
     advance: Callable[[int], None],
     rough: int | None = None,
 ) -> GalaxyPosterior:
     """`advance` is told of each of the `ROUNDS`. The parameter `rough` may have several maxima, and is scanned."""
-    # Past this many stars the model error sets the precision, and more would only cost time.
-    stars = stars.take(np.unique(np.linspace(0, len(stars.places) - 1, _MOST_STARS).astype(int)))
     place, ridge = np.zeros(parameters), ridge_at(np.zeros(parameters))
     # Wide components find the stars even if the first Galaxy misses them by many widths.
-    wide = Mixture.usual(len(stars.nodes), wider=4)
+    wide = Mixture.usual(limits, len(stars.nodes), wider=4)
     fit = GalaxyPosterior(place, 0.5 * np.eye(parameters), ridge, 0 * ridge.centre, wide, 0.0, 0.0, np.inf, 0)
     lines: list[Line] = []
     for done in range(1, ROUNDS + 1):
         lines.append(linearise(ridge_at, place, ridge, fit.root))
         ridge, slopes, curves = averaged(lines, place)
         slopes, model = errors.smoother @ slopes, errors.including(curves)
-        fit, sorting = _fit_linear(stars, fit, place, ridge, slopes, model)
+        fit, members = _fit_linear(stars, fit, place, ridge, slopes, model)
         if done == 1:  # A core that began wide may have swallowed the envelope, so narrow ones are tried too.
             fits = [_fit_linear(stars, each, place, ridge, slopes, model) for each in _narrow_starts(fit)]
-            fit, sorting = max([(fit, sorting), *fits], key=lambda each: each[0].log_evidence)
+            fit, members = max([(fit, members), *fits], key=lambda each: each[0].log_evidence)
             hot = _fit_linear(stars, _hot_start(stars, fit), place, ridge, slopes, model)
             if hot[0].log_evidence > fit.log_evidence + _CLEAR_GAIN:
-                fit, sorting = hot
+                fit, members = hot
         if fit.last_step < (_SHORT_STEP if done < _PATIENT_ROUNDS else CONVERGED_STEP) or done == ROUNDS:
             advance(ROUNDS + 1 - done)
             break
@@ -98,34 +99,39 @@ def fit_galaxy(
         if fit.last_step < _NEAR_STEP and done > 1:
             place = fit.mean
         else:
-            place, lines = _descend(ridge_at, place, ridge, fit, slopes, sorting, model), []
+            place, lines = _descend(ridge_at, place, ridge, fit, slopes, members, model), []
         ridge = ridge_at(place)
         advance(1)
     # The last linear step is short, or else it cannot be trusted.
     fit = replace(fit, mean=fit.mean if fit.has_converged else place, rounds=done)
-    return fit if rough is None else _scan(ridge_at, fit, rough, slopes, sorting, model)
+    return fit if rough is None else _scan(ridge_at, fit, rough, slopes, members, model)
 
 
 def log_likelihood(stars: Observations, ridge: Ridge, fit: GalaxyPosterior, model: ModelError) -> float:
     """Return ln L of one Galaxy's ridge, marginalised over the bends, at the fitted mixture and model error."""
     # The widths stay those of the fit, since the stripping model sets them more than the Galaxy does.
-    shapes, sorting = model.scaled(fit.model_error), fit.sort(stars)
+    shapes, members = model.scaled(fit.model_error), fit.membership(stars)
     for _ in range(8):
-        matrix, vector = sorting.normal_equations()
+        matrix, vector = members.normal_equations()
         amplitudes, precision, _ = solve(shapes, matrix, vector - matrix @ ridge.centre.ravel())
-        sorting.recentre(ridge.centre + (shapes @ amplitudes).reshape(-1, SIZE))
-    return sorting.log_likelihood - float(amplitudes @ amplitudes + np.linalg.slogdet(precision)[1]) / 2
+        members.recentre(ridge.centre + (shapes @ amplitudes).reshape(-1, SIZE))
+    return members.log_likelihood - float(amplitudes @ amplitudes + np.linalg.slogdet(precision)[1]) / 2
 
 
 def _scan(
-    ridge_at: RidgeAt, fit: GalaxyPosterior, rough: int, slopes: Array, sorting: Sorting, model: ModelError
+    ridge_at: RidgeAt,
+    fit: GalaxyPosterior,
+    rough: int,
+    slopes: Array,
+    members: MembershipProbabilities,
+    model: ModelError,
 ) -> GalaxyPosterior:
     """Step one parameter across its prior with real orbits, and give the Gaussian the moments of the whole mixture."""
-    matrix, vector = sorting.normal_equations()
+    matrix, vector = members.normal_equations()
     count, others = len(fit.mean), slopes * (np.arange(len(fit.mean)) != rough)
     logs, means, covariances, centres = [], [], [], []
     for value in np.arange(-_SCAN_REACH, _SCAN_REACH + _SCAN_STEP / 2, _SCAN_STEP):
-        place = fit.mean + (value - fit.mean[rough]) * _leaning(fit.root, rough, value - fit.mean[rough])
+        place = fit.mean + (value - fit.mean[rough]) * _conditional_slope(fit.root, rough, value - fit.mean[rough])
         origin = ridge_at(place).centre.ravel() - others @ place
         pull = vector - matrix @ origin
         probability, evidence = error_posterior(model, others, matrix, pull)
@@ -145,7 +151,7 @@ def _scan(
     return replace(fit, mean=mean, root=axes * np.sqrt(variances) @ axes.T, ridge=ridge, correction=correction)
 
 
-def _leaning(root: Array, index: int, step: float) -> Array:
+def _conditional_slope(root: Array, index: int, step: float) -> Array:
     """How all the parameters follow one of them in the posterior. Far from the best fit, they stop following."""
     covariance = root @ root[index]
     follows = covariance / covariance[index] * min(1.0, 2 * np.sqrt(covariance[index]) / max(abs(step), 1e-9))
@@ -156,7 +162,8 @@ def _narrow_starts(fit: GalaxyPosterior) -> list[GalaxyPosterior]:
     """Begin again with a core of the model's width, in the middle of the stars and to either side."""
     if fit.mixture.widths[0, 0] < _WIDE_CORE:
         return []
-    aside, usual = fit.mixture.widths[0, 0] * fit.ridge.width * np.eye(SIZE)[0] / 2, Mixture.usual(len(fit.correction))
+    aside = fit.mixture.widths[0, 0] * fit.ridge.width * np.eye(SIZE)[0] / 2
+    usual = Mixture.usual(fit.mixture.limits, len(aside))
     return [
         replace(
             fit,
@@ -168,9 +175,9 @@ def _narrow_starts(fit: GalaxyPosterior) -> list[GalaxyPosterior]:
 
 
 def _hot_start(stars: Observations, fit: GalaxyPosterior) -> GalaxyPosterior:
-    """Begin again with motions that scatter as much as their errors. From far less, the fit cannot feel its way up."""
+    """Begin again with motions that scatter as much as their errors. From far less, the likelihood has no slope."""
     motions = [OBSERVABLES.index("pm_phi1"), OBSERVABLES.index("pm_phi2")]
-    ratios = np.sqrt(stars.covariances[:, motions, motions]) / (stars.blend @ fit.ridge.width[:, motions])
+    ratios = stars.errors[:, motions] / (stars.blend @ fit.ridge.width[:, motions])
     widths = fit.mixture.widths.copy()
     if len(measured := ratios[stars.known[:, motions]]):
         widths[:, 1] = np.maximum(widths[:, 1], np.median(measured))
@@ -179,27 +186,27 @@ def _hot_start(stars: Observations, fit: GalaxyPosterior) -> GalaxyPosterior:
 
 def _fit_linear(
     stars: Observations, before: GalaxyPosterior, place: Array, ridge: Ridge, slopes: Array, model: ModelError
-) -> tuple[GalaxyPosterior, Sorting]:
+) -> tuple[GalaxyPosterior, MembershipProbabilities]:
     origin, count = ridge.centre.ravel() - slopes @ place, len(place)
     centre, mixture, last = before.ridge.centre + before.correction, before.mixture, -np.inf
-    for _ in range(_SORTINGS):
-        sorting = Sorting(stars, replace(ridge, centre=centre), mixture)
-        matrix, vector = sorting.normal_equations()
+    for _ in range(_EM_STEPS):
+        members = MembershipProbabilities(stars, replace(ridge, centre=centre), mixture)
+        matrix, vector = members.normal_equations()
         probability, _ = error_posterior(model, slopes, matrix, vector - matrix @ origin)
         error = float(np.sqrt(probability @ ERRORS**2))
         design = np.hstack([slopes, model.scaled(error)])
         amplitudes, precision, _ = solve(design, matrix, vector - matrix @ origin)
         centre = (origin + design @ amplitudes).reshape(-1, SIZE)
-        sorting.recentre(centre)
-        if abs(sorting.log_likelihood - last) < _SETTLED:
+        members.recentre(centre)
+        if abs(members.log_likelihood - last) < _SETTLED:
             break
-        mixture, last = sorting.improved(), sorting.log_likelihood
+        mixture, last = members.refitted(), members.log_likelihood
     variances, axes = np.linalg.eigh(np.linalg.inv(precision)[:count, :count])
     mean, root = amplitudes[:count], axes * np.sqrt(variances) @ axes.T
     best = replace(ridge, centre=(origin + slopes @ mean).reshape(-1, SIZE))
-    evidence = sorting.log_likelihood - float(amplitudes @ amplitudes + np.linalg.slogdet(precision)[1]) / 2
+    evidence = members.log_likelihood - float(amplitudes @ amplitudes + np.linalg.slogdet(precision)[1]) / 2
     step = float(np.linalg.norm(np.linalg.solve(root, mean - place)))
-    return GalaxyPosterior(mean, root, best, centre - best.centre, mixture, error, evidence, step, 0), sorting
+    return GalaxyPosterior(mean, root, best, centre - best.centre, mixture, error, evidence, step, 0), members
 
 
 def _descend(
@@ -208,13 +215,13 @@ def _descend(
     ridge: Ridge,
     fit: GalaxyPosterior,
     slopes: Array,
-    sorting: Sorting,
+    members: MembershipProbabilities,
     model: ModelError,
 ) -> Array:
     """Improve the Galaxy along these slopes. A step is kept only if the real orbits fit better."""
     from scipy.optimize import least_squares
 
-    matrix, vector = sorting.normal_equations()
+    matrix, vector = members.normal_equations()
     shapes = model.scaled(fit.model_error)
     absorbed = matrix @ shapes @ np.linalg.solve(solve(shapes, matrix, vector)[1], shapes.T)
     matrix, vector = matrix - absorbed @ matrix, vector - absorbed @ vector

@@ -82,3 +82,14 @@ class Distribution:
     def distance_to(self, other: Distribution) -> float:
         """Return the total variation distance to another distribution over the same cells."""
         return float(np.abs(self.probability - other.probability).sum() / 2)
+
+
+def age_edges(ages: Array) -> Array:
+    """Return the edges of the age bins. Each age stands for the span halfway to its neighbours."""
+    return np.concatenate([ages[:1] / 2, (ages[1:] + ages[:-1]) / 2, ages[-1:]])
+
+
+def edges_around(nodes: Array) -> Array:
+    """Return the edges of the cells about evenly spaced nodes."""
+    step = nodes[1] - nodes[0]
+    return np.append(nodes - step / 2, nodes[-1] + step / 2)

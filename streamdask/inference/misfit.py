@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import chndtr
 
 from streamdask._utils.arrays import Array
+from streamdask.inference.observations import Observations, Ridge
 
 FEWEST_STARS = 5
+_PROPER_MOTIONS = (3, 2)  # Their columns, with the one across the stream first.
 _STARS_PER_KNOT, _MOST_KNOTS = 10, 6
 # Strays, which are the envelope and the foreground, spread at least this many times as wide as the stream.
 _STRAY_SPREAD = 3.0
@@ -38,6 +40,21 @@ class _Mixture:
     weights: Array  # what each star tells about the curve, as an inverse variance
     is_stray: Array
     log_likelihood: float
+
+
+def misfits(stars: Observations, ridge: Ridge, among: Array, allowances: Array) -> list[Misfit | None]:
+    """Measure the misfit in each observable, for the stars `among`. It is None where too few have the observable.
+
+    Proper motions tell the foreground from the stream best, so the other observables go without their strays.
+    """
+    residuals, widths = stars.values - stars.blend @ ridge.centre, stars.blend @ ridge.width
+    found: dict[int, Misfit | None] = {}
+    for column in (*_PROPER_MOTIONS, 0, 1, 4):
+        columns = residuals[:, column], stars.errors[:, column], widths[:, column], allowances[column]
+        found[column] = misfit = measure_misfit(np.where(among, stars.places, np.nan), *columns)
+        if misfit and column in _PROPER_MOTIONS:
+            among = among & ~misfit.is_stray
+    return [found[column] for column in sorted(found)]
 
 
 def measure_misfit(

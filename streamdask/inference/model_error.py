@@ -1,7 +1,7 @@
 """The model's own error along the track: smooth bends that no Galaxy of the family can make.
 
-The bar, the LMC and all else that the model lacks turn a stream away from the model's by a share of the way that it has
-come from the cluster. That share is the *model error*. It is fitted, and it widens the Galaxy's posterior.
+The bar, the LMC and all else that the model lacks turn a stream away from the model's by a share of its distance along
+the stream. That share is the *model error*. It is fitted, and it widens the Galaxy's posterior.
 """
 
 from __future__ import annotations
@@ -9,21 +9,19 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.units import KM_S_PER_KPC_MYR, MAS_YR_PER_RAD_MYR
-from streamdask.inference.kinematics import SIZE
+from streamdask.config.schema import Membership
+from streamdask.inference.observations import SIZE
 
-# The prior of the model error is log-normal, with this median and this deviation of its logarithm.
-USUAL_ERROR, ERROR_SPREAD = 0.02, 0.7
 ERRORS = np.geomspace(0.002, 0.5, 25)
 
 _BENDS, _NODES_PER_POWER = 4, 7
 _AGE_SHARE = 0.6
 # The ridge comes from a few stars and a few pulses, so on the sky and in velocity it has ripples of its own.
 _RIPPLE_IN_WIDTHS, _NODES_PER_RIPPLE, _RIPPLED = 0.25, 4, [0, 4]
-# Each arm may also be shifted as a whole, since the release of stars and Gaia's zero points are not exact.
-_SHIFT_IN_WIDTHS, _SHIFT_KM_S, _SHIFT_MAS = 0.5, 1.5, 0.02
 
 
 @dataclass(frozen=True)
@@ -41,14 +39,16 @@ class ModelError:
     """Each column of `shapes` is a change of the flattened ridge, whose amplitude has a standard normal prior.
 
     The columns marked in `is_bend` are multiplied by the model error. `smoother` keeps the broad part of such a change.
+    `prior` is the probability of each of `ERRORS`.
     """
 
     shapes: Array
     is_bend: Array
     smoother: Array
+    prior: Array
 
     @classmethod
-    def along(cls, nodes: Array, path: Path, width: Array, age_effects: Array) -> ModelError:
+    def along(cls, nodes: Array, path: Path, width: Array, age_effects: Array, settings: Membership) -> ModelError:
         """The stream's age is not yet known, so any of `age_effects` (age, node, observable) may move the ridge too."""
         per_speed = MAS_YR_PER_RAD_MYR / path.distance
         orders = np.arange(_BENDS) + 0.5
@@ -58,8 +58,8 @@ class ModelError:
             # An error in distance changes the proper motion too.
             motion = np.hypot(speed, path.tangential_speed * length / path.distance) * per_speed
             bends = [np.degrees(length / path.distance), None, motion, motion, speed * KM_S_PER_KPC_MYR]
-            slide = _SHIFT_KM_S / KM_S_PER_KPC_MYR * per_speed
-            shifts: list[Array | float] = [_SHIFT_IN_WIDTHS * width[:, 0], _SHIFT_MAS, slide, slide, _SHIFT_KM_S]
+            slide, aside = settings.arm_shift_km_s / KM_S_PER_KPC_MYR * per_speed, settings.arm_shift * width[:, 0]
+            shifts: list[Array | float] = [aside, settings.parallax_shift_mas, slide, slide, settings.arm_shift_km_s]
             waves = np.sin(np.pi * np.outer(orders, path.length / length)) / orders[:, None] ** 2
             waves /= np.linalg.norm(orders**-2)
             for unit, bend, shift in zip(np.eye(SIZE), bends, shifts, strict=True):
@@ -76,7 +76,8 @@ class ModelError:
             is_bend += [False] * (len(columns) - len(is_bend))
             powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(own)), 1 + len(own) // _NODES_PER_POWER)
             smoother[np.ix_(arm, arm)] = powers @ np.linalg.pinv(powers)
-        return cls(np.transpose(columns), np.array(is_bend), np.kron(smoother, np.eye(SIZE)))
+        prior = softmax(-0.5 * (np.log(ERRORS / settings.model_error) / settings.model_error_spread) ** 2)
+        return cls(np.transpose(columns), np.array(is_bend), np.kron(smoother, np.eye(SIZE)), prior)
 
     def including(self, shapes: Array) -> ModelError:
         is_bend = np.append(self.is_bend, np.zeros(shapes.shape[1], bool))
@@ -105,6 +106,5 @@ def error_posterior(model: ModelError, slopes: Array, matrix: Array, vector: Arr
     pulls = scales * (design.T @ vector)
     gains = np.sum(pulls * np.linalg.solve(precisions, pulls[..., None])[..., 0], axis=1)
     logs = (gains - np.linalg.slogdet(precisions)[1]) / 2
-    prior = np.exp(-0.5 * (np.log(ERRORS / USUAL_ERROR) / ERROR_SPREAD) ** 2)
-    probability = np.exp(logs - logs.max()) * prior / prior.sum()
+    probability = np.exp(logs - logs.max()) * model.prior
     return probability / probability.sum(), float(logs.max() + np.log(probability.sum()))

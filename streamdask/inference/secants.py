@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.inference.kinematics import SIZE, Ridge
+from streamdask.inference.observations import SIZE, Ridge
 
 RidgeAt = Callable[[Array], Ridge]
 

@@ -14,16 +14,13 @@ from streamdask.io.map_files import DUST, M10, read_sky_map, sfd_map
 from streamdask.io.paths import Location
 from streamdask.survey.depth import scanning_law_m10
 from streamdask.survey.gaia import Gaia
-from streamdask.survey.parallax_bias import ZeroPoint
 from streamdask.survey.population import (
-    MassFunction,
     embedded_isochrone,
     embedded_mismatch,
     mass_range_mismatch,
     nearest_isochrone,
 )
 from streamdask.survey.sky_maps import Dust, SkyMap
-from streamdask.survey.uncertainties import Uncertainties
 
 _PARSEC_COLUMNS = ("MH", "logAge", "Mini", "label", "Gmag", "G_BPmag", "G_RPmag")
 
@@ -46,12 +43,7 @@ def build_gaia(population: Population, survey: Survey, storage_options: Mapping[
     dust = Dust(
         survey.dust_at_pole, survey.dust_scale, dust_map, m10 if isinstance(m10, SkyMap) and m10.has_holes else None
     )
-    # Only DR3's zero point is known.
-    zero_point = (
-        ZeroPoint.of_dr3() if (survey.parallax_zero_point, survey.release) == ("lindegren2021", "dr3") else None
-    )
-    errors = Uncertainties.from_pygaia(survey)
-    return Gaia(MassFunction(population), isochrone, dust, m10, errors, (*notices, *of_maps), zero_point)
+    return Gaia.of(population, survey, isochrone, dust, m10, (*notices, *of_maps))
 
 
 def _sky_maps(

@@ -87,7 +87,7 @@ class OrbitingCluster:
 
     @cached_property
     def spherical(self) -> SphericalOrbit:
-        """The orbit's period and the pace of its stream, in the static part of the potential."""
+        """The orbit's period and the orbital_frequencies of its stream, in the static part of the potential."""
         return cached(SphericalOrbit, self._static_key, lambda: spherical_orbit(self.galaxy.field, self.point))
 
     @cached_property
@@ -97,7 +97,7 @@ class OrbitingCluster:
         key = [self._static_key, astuple(cluster)]
         return cached(Escapers, key, lambda: follow_escapers(self.galaxy.field, self.point, self.spherical, cluster))
 
-    def pace(self, model: Model) -> SphericalOrbit:
+    def orbital_frequencies(self, model: Model) -> SphericalOrbit:
         """Return `spherical`, with the Ω̄1 and κ in whose terms a model's ΔΩ̄1 is given.
 
         Those of a model that was made in the space of angles are the Hessian's, if the orbit has one.

@@ -82,5 +82,5 @@ def _describe_angles(engine: AnglesEngine, config: Config, with_map: bool) -> Fa
         for label, error in (("map error", engine.torus.error), ("map error at 6σ", engine.torus.tail_error)):
             median, tail = error.sky_deg
             facts.append((label, f"{median:.4f}° in the median, {tail:.4f}° at the 99th percentile"))
-        facts.append(("map", config.trust.map_doubt(*engine.sky_error_deg) or "accurate enough"))
+        facts.append(("map", config.trust.check_map(*engine.sky_error_deg) or "accurate enough"))
     return facts

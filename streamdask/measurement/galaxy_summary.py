@@ -1,4 +1,4 @@
-"""The fitted Galaxy in physical units, as the block `galaxy` of summary.json has it."""
+"""The fitted Galaxy and the stars about its ridge, as the blocks `galaxy` and `galaxy_fit` of summary.json."""
 
 from __future__ import annotations
 
@@ -6,67 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from streamdask._utils.arrays import Array, Columns
-from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyFamily, square_root
-from streamdask.dynamics.mass_model import HALO_PIVOT_KPC
-from streamdask.inference.intervals import ONE_SIGMA
-from streamdask.measurement.galaxy_fitting import GalaxyFit
-from streamdask.simulation.galaxy_draws import standard_normals
-
-SAMPLES = 512
+from streamdask.inference.misfit import Misfit, misfits
+from streamdask.inference.observations import OBSERVABLES, SIZE, UNITS
+from streamdask.measurement.fitted_galaxy import GalaxyFit
+from streamdask.measurement.galaxy_samples import described, sample
 
 
-def in_physical_units(family: GalaxyFamily, offsets: Array) -> Columns:
-    """Turn rows of offsets into named quantities. A potential without an NFW halo has no halo_density and so on."""
-    by_name, sun, cluster = dict(zip(PARAMETERS, offsets.T, strict=True)), family.sun, family.cluster
-    values = {"halo_mass_factor": np.exp(by_name["halo_mass"])}
-    if len(family.mass_model.halo):
-        halos = np.transpose([family.mass_model.varied(*np.exp(each[:4])).halo for each in offsets])
-        values |= zip(("halo_density_msun_kpc3", "halo_scale_radius_kpc", "halo_flattening"), halos, strict=True)
-    radius = sun.radius_kpc + by_name["sun_radius"]
-    speeds = np.transpose(
-        [family.rotation_curve(each, np.array([at, HALO_PIVOT_KPC])) for each, at in zip(offsets, radius, strict=True)]
-    )
-    motion = sun.peculiar_velocity_km_s + offsets[:, 5:8]
-    return values | {
-        "disc_mass_factor": np.exp(by_name["disc_mass"]),
-        "circular_speed_at_sun_km_s": speeds[0],
-        "circular_speed_at_20_kpc_km_s": speeds[1],
-        "sun_radius_kpc": radius,
-        **{f"sun_{axis}_km_s": each for axis, each in zip("uvw", motion.T, strict=True)},
-        "cluster_distance_kpc": cluster.distance_kpc * np.exp(by_name["cluster_distance"]),
-        "cluster_pmra_mas_yr": cluster.pmra_mas_yr + by_name["cluster_pmra"],
-        "cluster_pmdec_mas_yr": cluster.pmdec_mas_yr + by_name["cluster_pmdec"],
-        "cluster_radial_velocity_km_s": cluster.radial_velocity_km_s + by_name["cluster_radial_velocity"],
-        "cluster_mass_msun": cluster.mass_msun * np.exp(by_name["cluster_mass"]),
-    }
+def summarise_galaxy(galaxy: GalaxyFit) -> dict[str, Any]:
+    """Return the summary's blocks `galaxy` and `galaxy_fit`."""
+    prior = sample(galaxy.family, galaxy.model.prior_mean, galaxy.prior_covariance)
+    return {"galaxy": described(galaxy.samples, prior), "galaxy_fit": _fit(galaxy)}
 
 
-def sample(family: GalaxyFamily, mean: Array, covariance: Array, count: int = SAMPLES) -> Columns:
-    """Sample a Gaussian in the offsets, always at the same points, and return it in physical units."""
-    normals = standard_normals(count, 0)[:, : len(PARAMETERS)]
-    return in_physical_units(family, mean + normals[:, np.diag(covariance) > 0] @ square_root(covariance).T)
+def summarise_misfit(misfit: Misfit | None, unit: str) -> dict[str, Any] | None:
+    if misfit is None:
+        return None
+    sizes = {"size": misfit.size, "unit": unit, "in_widths": misfit.in_widths}
+    return sizes | {"p_value": misfit.p_value, "stars": misfit.stars}
 
 
-def described(posterior: Columns, prior: Columns) -> dict[str, Any]:
-    """Give each quantity's median, its equal-tailed intervals, and its prior."""
-    shares = {"value": 0.5, "lower": 0.5 - ONE_SIGMA / 2, "upper": 0.5 + ONE_SIGMA / 2}
-    shares |= {"lower_95": 0.025, "upper_95": 0.975}
-    return {
-        name: {key: float(np.quantile(values, share)) for key, share in shares.items()}
-        | {
-            "error": float(values.std()),
-            "prior": float(np.median(prior[name])),
-            "prior_error": float(prior[name].std()),
-        }
-        for name, values in posterior.items()
-    }
-
-
-def summarise_galaxy_fit(galaxy: GalaxyFit) -> dict[str, Any]:
-    """Say how the fit went, and how the stars lie about the fitted ridge."""
-    posterior, known = galaxy.posterior, galaxy.observations.known.sum(axis=0)
-    (core, envelope), shares = posterior.mixture.widths, posterior.mixture.shares
+def _fit(galaxy: GalaxyFit) -> dict[str, Any]:
+    """Say how the fit went, and how the stars lie about the best Galaxy's ridge, before the model error bends it."""
+    posterior, stars, is_member = galaxy.posterior, galaxy.observations, galaxy.membership > 0.5
+    mixture, known, has_velocity = posterior.mixture, galaxy.fitted.known.sum(axis=0), stars.known[:, -1]
+    (core, envelope), (core_size, envelope_size) = mixture.widths, mixture.widths * galaxy.model.widths
+    left = misfits(stars, posterior.ridge, is_member, np.zeros(SIZE))
     return {
         "converged": posterior.has_converged,
         "rounds": posterior.rounds,
@@ -76,9 +40,24 @@ def summarise_galaxy_fit(galaxy: GalaxyFit) -> dict[str, Any]:
         "log_evidence": posterior.log_evidence,
         "stars": {"position": int(known[0]), "parallax": int(known[1]), "proper_motion": int(known[2])}
         | {"radial_velocity": int(known[4])},
+        "stars_near_track": len(is_member),
+        "radial_velocities": {"given": int(has_velocity.sum()), "rejected": int(np.sum(has_velocity & ~is_member))},
         "core_width": float(core[0]),
         "core_velocity_width": float(core[1]),
+        "core_width_pc": float(core_size[0]),
+        "core_dispersion_km_s": float(core_size[1]),
+        "core_is_at_limit": mixture.core_is_at_limit,
         "envelope_width": float(envelope[0]),
-        "envelope_share": float(shares[1]),
+        "envelope_velocity_width": float(envelope[1]),
+        "envelope_width_pc": float(envelope_size[0]),
+        "envelope_dispersion_km_s": float(envelope_size[1]),
+        "envelope_share": float(mixture.shares[1]),
         "foreground_share": float(1 - galaxy.membership.mean()),
+        "confusion": float(galaxy.membership @ (1 - galaxy.membership) / (galaxy.membership.sum() + 1e-9)),
+        "colour": {"shift_mag": float(mixture.colour.centre[0]), "scatter_mag": float(mixture.colour.scale[0])}
+        if np.isfinite(stars.colours).any()
+        else None,
+        "misfit": {
+            name: summarise_misfit(each, unit) for name, each, unit in zip(OBSERVABLES, left, UNITS, strict=True)
+        },
     }

@@ -11,12 +11,13 @@ from streamdask.config.values import Overrides, validate_config
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, PathLike
 from streamdask.io.results import check_results_folder
+from streamdask.io.search_files import build_search_area
 from streamdask.io.store import Store
-from streamdask.measurement.fitting import check_fit, fit_stars
+from streamdask.measurement.fixed_galaxy import fit_grid
 from streamdask.measurement.grid_contents import GridContents, read_finished
 from streamdask.measurement.result import Result
 from streamdask.measurement.star_selection import GivenStars
-from streamdask.measurement.summarising import summarise
+from streamdask.measurement.summary import summarise
 from streamdask.parallel.grid_store import unfinished_error
 
 if TYPE_CHECKING:
@@ -126,13 +127,13 @@ class Grid:
         options : ReadOptions, optional
             How to read the table.
         overrides : dict, optional
-            New values by "section.key", in the sections prior, trust, neighbours and control.
+            New values by "section.key", in the sections search, prior, trust, neighbours and control.
         seed : int
             Seeds the mock samples with which the fit is checked. The posterior does not depend on it.
         out : str or path, optional
             A folder to save the result in, as `Result.save` does.
         storage_options : dict, optional
-            Options for fsspec when `out` is a URL.
+            Options for fsspec when `out` or ``search.moc`` is a URL.
 
         Returns
         -------
@@ -151,10 +152,9 @@ class Grid:
         if out is not None:
             check_results_folder(Location.of(out, storage_options))
         given = GivenStars.for_fit(members, catalogue, options, grid.selector.kind, grid.config.name)
-        selection = given.select_for_fit(grid.config, grid.selector)
-        fit = fit_stars(grid, selection)
-        summary = summarise(fit, check_fit(fit, seed))
-        result = Result(self if grid is self._contents else Grid(grid), fit, summary)
+        area = build_search_area(grid.config.search, grid.config.cluster, storage_options)
+        fit = fit_grid(grid, given.select_for_fit(grid.config, grid.selector), area, seed)
+        result = Result(self if grid is self._contents else Grid(grid), fit, summarise(fit))
         if out is not None:
             result.save(out, storage_options=storage_options)
         return result

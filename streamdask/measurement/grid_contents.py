@@ -13,7 +13,7 @@ from streamdask._utils.arrays import Array
 from streamdask.config.schema import Config
 from streamdask.config.values import Overrides, config_values, parse_overrides, validate_config
 from streamdask.errors import Notice, StreamdaskError
-from streamdask.inference.densities import Densities
+from streamdask.inference.paper import Densities
 from streamdask.io.cache import decode
 from streamdask.io.store import LEDGER, Store, dataset_attributes
 from streamdask.measurement.stream_parts import recorded_values, selector_from
@@ -21,6 +21,7 @@ from streamdask.parallel.grid_store import finished_tally
 from streamdask.selection.footprint import AngleBins
 from streamdask.selection.selector import SelectionTables, Selector
 from streamdask.simulation.tally import CELL_UNIT, Tally
+from streamdask.survey.gaia import Gaia
 from streamdask.survey.population import Isochrone, embedded_mismatch, mass_range_mismatch
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ TABLES = f"{LEDGER}/tables.npz"
 _VECTORS = ("expected_stars", "age", "angle", "angle_lower", "angle_upper")
 GRID_OBJECTS = [TABLES, "surface_density/0.0", *(f"{name}/0" for name in _VECTORS)]
 # The grid does not depend on these sections, so a fit may change them.
-FIT_SECTIONS = ("search", "prior", "galaxy_prior", "trust", "neighbours", "control")
+FIT_SECTIONS = ("search", "prior", "galaxy_prior", "membership", "trust", "neighbours", "control")
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ class GridContents:
     @cached_property
     def selector(self) -> Selector:
         return selector_from(self.config, self.tables.selection, self.record["settings"]["max_g"])
+
+    @cached_property
+    def gaia(self) -> Gaia:
+        """Enough of the survey to describe real stars."""
+        return Gaia.of(self.config.population, self.config.survey, self.tables.isochrone, self.tables.selection.dust)
 
     @cached_property
     def bins(self) -> AngleBins:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from streamdask._utils.progress import note
+from streamdask._utils.version import __version__
 from streamdask.config import limits
 from streamdask.errors import StreamdaskError
-from streamdask.io.cache import decode, encode
+from streamdask.io.cache import cached, decode, encode
 from streamdask.io.paths import Location
 from streamdask.io.store import Store, new_record, place_store, zarr_objects
 from streamdask.measurement.grid import Grid
@@ -31,6 +33,7 @@ class GridRequest:
     kind: str
     max_g: float | None
     seed: int
+    is_cached: bool = False  # whether the tally is kept in the user's cache, since it does not depend on the stars
 
     @classmethod
     def checked(cls, parts: Parts, realisations: Any, selection: str, max_g: Any, seed: Any) -> GridRequest:
@@ -54,12 +57,13 @@ class GridRequest:
         record = new_record("grid", settings, parts.recorded_config())
         return record | {"layout": {"objects": GRID_OBJECTS}, "warnings": warnings}
 
-    def prepare(self) -> TallyMaker:
+    def prepare(self) -> None:
         """Build all that the workers need. An orbit that the model does not apply to is refused here."""
-        return self._maker
+        _ = self._maker
 
     def compute(self) -> Grid:
-        return self._grid(sum_tally(self._maker, self.realisations, Tally.empty(self.parts.config.grid)))
+        empty = Tally.empty(self.parts.config.grid)
+        return self._grid(self._tally(self.realisations, lambda: sum_tally(self._maker, self.realisations, empty)))
 
     def write(self, location: Location) -> Grid:
         """Start, resume, extend or reuse a store."""
@@ -69,10 +73,10 @@ class GridRequest:
             note(f"The grid {location} matches, with {finished[1].realisations} realisations, and is reused.")
             existing.tidy(finished[1].realisations)
             return Grid(GridContents(self.parts.config, self.record, *finished))
-        maker = self.prepare()
+        self.prepare()
         store = Store.claim(location, self.record)
         goal = store.begin(self.realisations)
-        tally = resume_tally(store, maker, goal)
+        tally = self._tally(goal, lambda: resume_tally(store, self._maker, goal))
         store.finish(goal, encode(tally), self._render)
         return self._grid(tally)
 
@@ -99,6 +103,9 @@ class GridRequest:
             mean_mass=gaia.masses.mean,
             map_error_deg=engine.sky_error_deg,
         )
+
+    def _tally(self, realisations: int, make: Callable[[], Tally]) -> Tally:
+        return cached(Tally, [__version__, self.record["settings"], realisations], make) if self.is_cached else make()
 
     def _grid(self, tally: Tally) -> Grid:
         return Grid(GridContents(self.parts.config, self.record, self._tables, tally))

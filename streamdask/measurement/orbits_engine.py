@@ -19,7 +19,7 @@ from streamdask.dynamics.track import SkyTrack, trace_track
 from streamdask.errors import Notice
 from streamdask.io.cache import cached
 from streamdask.measurement.cluster_orbit import OrbitingCluster
-from streamdask.simulation.orbit_sources import Flight, OrbitSource, WeightedOrbitSource
+from streamdask.simulation.orbit_sources import OrbitSource, OrbitStripping, WeightedOrbitSource
 from streamdask.simulation.step_choice import MeasuredStep, choose_step
 from streamdask.stripping.importance import WeightedSampler
 from streamdask.stripping.plummer import structure_notices
@@ -42,8 +42,8 @@ class OrbitsEngine:
         self._paths: dict[float, PastPath] = {}
 
     @cached_property
-    def pace(self) -> SphericalOrbit:
-        return self.orbiting.pace(self.model)
+    def frequencies(self) -> SphericalOrbit:
+        return self.orbiting.orbital_frequencies(self.model)
 
     @cached_property
     def laws(self) -> PassageLaws:
@@ -55,7 +55,7 @@ class OrbitsEngine:
         age = min(_TESTED_REACH_RAD / mean_frequency(self.model), longest)
         model = self.model.model_dump(mode="json", exclude={"stars_per_myr_per_arm"})
         key = [self.orbiting.cache_key, self.orbiting.cluster.model_dump(), model]
-        return cached(MeasuredStep, key, lambda: choose_step(self._finest_flight(age), age, self.model.accuracy_deg))
+        return cached(MeasuredStep, key, lambda: choose_step(self._finest_stripping(age), age, self.model.accuracy_deg))
 
     @property
     def notices(self) -> list[Notice]:
@@ -71,22 +71,22 @@ class OrbitsEngine:
         return self.step.error_deg
 
     def track(self, settings: Track) -> SkyTrack:
-        orbiting, along = self.orbiting, (settings.time_myr, self.pace.angle_speed, settings.angle_offset_rad)
+        orbiting, along = self.orbiting, (settings.time_myr, self.frequencies.angle_speed, settings.angle_offset_rad)
         return trace_track(orbiting.integrator, orbiting.point, orbiting.observer, *along)
 
-    def flight(self, oldest: float) -> Flight:
-        return replace(self._finest_flight(oldest), step=self.step.step)
+    def stripping(self, oldest: float) -> OrbitStripping:
+        return replace(self._finest_stripping(oldest), step=self.step.step)
 
     def source(self, age: float) -> OrbitSource:
-        flight = self.flight(age)
-        return OrbitSource(Sampler(flight.laws, age), flight)
+        stripping = self.stripping(age)
+        return OrbitSource(Sampler(stripping.laws, age), stripping)
 
     def weighted_source(self, grid: GridAxes, window: Window) -> WeightedOrbitSource:
-        flight = self.flight(grid.max_age_myr)
+        stripping = self.stripping(grid.max_age_myr)
         count = GRID_STARS if self.orbiting.galaxy.is_compiled else GRID_STARS_OF_GALPY
         slice_myr = grid.age_step_myr / math.ceil(grid.age_step_myr / _SLICE_MYR)
         return WeightedOrbitSource(
-            WeightedSampler(flight.laws, grid.max_age_myr, slice_myr, window.angle_rad, count), flight
+            WeightedSampler(stripping.laws, grid.max_age_myr, slice_myr, window.angle_rad, count), stripping
         )
 
     def stripped_within(self, ages: Array) -> Array:
@@ -102,9 +102,9 @@ class OrbitsEngine:
 
     def describe(self, with_error: bool) -> list[tuple[str, str]]:
         """List the facts that `streamdask info` prints."""
-        pace, latest = self.pace, self.pericentres(4 * self.pace.radial_period)[:3]
+        orbit, latest = self.frequencies, self.pericentres(4 * self.frequencies.radial_period)[:3]
         facts = [
-            ("orbit", f"{pace.pericentre:.2f} to {pace.apocentre:.2f} kpc in {pace.radial_period:.1f} Myr"),
+            ("orbit", f"{orbit.pericentre:.2f} to {orbit.apocentre:.2f} kpc in {orbit.radial_period:.1f} Myr"),
             ("last pericentres", f"{', '.join(f'{-age:.1f}' for age in latest)} Myr"),
             ("mean ΔΩ̄1", f"{1e3 * mean_frequency(self.model):.3f} mrad/Myr"),
         ]
@@ -125,12 +125,14 @@ class OrbitsEngine:
         """A longer path begins with the very nodes of a shorter one, so the ages asked for change no star."""
         if oldest not in self._paths:
             orbiting, reach = self.orbiting, oldest + max(self.model.delay_myr, 0)
-            self._paths[oldest] = PastPath.trace(orbiting.integrator, orbiting.point, reach, self.pace.radial_period)
+            self._paths[oldest] = PastPath.trace(
+                orbiting.integrator, orbiting.point, reach, self.frequencies.radial_period
+            )
         return self._paths[oldest]
 
-    def _finest_flight(self, oldest: float) -> Flight:
+    def _finest_stripping(self, oldest: float) -> OrbitStripping:
         orbiting, path, library = self.orbiting, self._path(oldest), self._library
-        laws, per_energy = PassageLaws.on(self.model, path.pericentres), self.pace.frequency_per_energy
-        return Flight(
+        laws, per_energy = PassageLaws.on(self.model, path.pericentres), self.frequencies.frequency_per_energy
+        return OrbitStripping(
             orbiting.integrator, orbiting.field, path, laws, library, per_energy, orbiting.observer, FINEST_STEP
         )

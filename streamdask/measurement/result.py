@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-import io
-import json
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from streamdask._utils.version import __version__
 from streamdask.io.paths import Location, PathLike
 from streamdask.io.results import write_results
-from streamdask.measurement.fitting import Fit
-from streamdask.measurement.marginal_views import marginal_dataset, marginal_plot_data
+from streamdask.measurement.fixed_galaxy import FixedFit
+from streamdask.measurement.result_views import age_table, fixed_dataset, marginal_dataset, plot_data
 from streamdask.report.plot_data import FitData
 from streamdask.report.text import describe_result, headline
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from streamdask.measurement.marginalising import Marginal
-
-_RATE_BINS = 200
+    from streamdask.measurement.marginalisation import Marginal
 
 
 class Result:
@@ -35,7 +27,8 @@ class Result:
     Attributes
     ----------
     summary : dict
-        The content of summary.json. Each key names its unit. Read ``reliable`` and ``warnings`` first.
+        The content of summary.json. Each key names its unit. ``headline`` holds the result, and
+        ``reliable`` and ``warnings`` say whether it stands.
     selection : Selection
         The stars in the window.
     grid : Grid
@@ -51,8 +44,8 @@ class Result:
     True
     """
 
-    def __init__(self, grid: Any, fit: Fit, summary: dict[str, Any], marginal: Marginal | None = None) -> None:
-        self.grid, self.selection, self.summary, self._fit = grid, fit.selection, summary, fit
+    def __init__(self, grid: Any, fixed: FixedFit, summary: dict[str, Any], marginal: Marginal | None = None) -> None:
+        self.grid, self.selection, self.summary, self._fixed = grid, fixed.selection, summary, fixed
         self._marginal = marginal
 
     @cached_property
@@ -60,7 +53,8 @@ class Result:
         """The posterior that allows for the Galaxy and the list, with its draws. None if the Galaxy was fixed.
 
         ``probability(age, rate)`` sums to one, and ``age_density`` is its density per Myr. The ages' cells grow with
-        the age. Each draw has its ``offsets``, its ``surface_density(draw, age, angle)`` and its ``weight``.
+        the age. Each draw has its ``offsets``, its ``surface_density(draw, age, angle)`` and its ``weight``. The
+        draws adapt to the counts, so only their weighted means have a meaning. Later ones omit ages that do not fit.
 
         Examples
         --------
@@ -85,23 +79,7 @@ class Result:
         >>> round(float(posterior.probability.sum()), 2)
         1.0
         """
-        import xarray as xr
-
-        joint, paper, per_myr = self._fit.joint, self._fit.paper, {"units": "1 / Myr"}
-        log_edges = np.linspace(*joint.log_rate.equal_tails(1 - 1e-6), _RATE_BINS + 1)
-        return xr.Dataset(
-            {
-                "probability": (("age", "rate"), joint.over_rates(log_edges), {"units": "1"}),
-                "age_density": ("age", joint.age.density, per_myr),
-                "paper_age_density": ("age", paper.age.density, per_myr),
-                "log_likelihood": ("age", paper.log_likelihood, {"units": "1"}),
-            },
-            {
-                "age": ("age", paper.age.values, {"units": "Myr"}),
-                "rate": ("rate", np.exp((log_edges[1:] + log_edges[:-1]) / 2), per_myr | {"long_name": "N_T"}),
-            },
-            {"streamdask_version": __version__, "config": json.dumps(self.summary["config"])},
-        )
+        return fixed_dataset(self._fixed, self.summary)
 
     @cached_property
     def plot_data(self) -> FitData:
@@ -117,19 +95,7 @@ class Result:
         >>> int(result.plot_data.counts.sum()) == result.summary["n_stars"]
         True
         """
-        joint, grid, counts = self._fit.joint, self._fit.grid, self._fit.counts
-        share, isochrone = joint.median_share, grid.tables.isochrone
-        up_to_the_tip = np.array([isochrone.bp_rp, isochrone.g])[:, : isochrone.tip + 1]
-        return FitData(
-            lower=grid.bins.lower,
-            upper=grid.bins.upper,
-            counts=counts,
-            stream=counts.sum() * (1 - share) * joint.densities.shares[joint.age.best],
-            foreground=counts.sum() * share * joint.foreground.shape,
-            pericentres=grid.tables.pericentres,
-            selected=replace(self.selection.plot_data, isochrone=up_to_the_tip),
-            marginal=marginal_plot_data(self._marginal) if self._marginal else None,
-        )
+        return plot_data(self._fixed, self._marginal)
 
     def save(self, folder: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write summary.json, report.html, posterior.csv, posterior.nc, posterior.png and stars.csv.
@@ -150,11 +116,8 @@ class Result:
         """
         from streamdask.report.page import render_files
 
-        columns = [self.posterior[name] for name in ("age", "paper_age_density", "log_likelihood", "age_density")]
-        table, header = io.BytesIO(), "age_myr,posterior_per_myr,log_likelihood,joint_posterior_per_myr"
-        np.savetxt(table, np.transpose(columns), "%.9g", ",", header=header, comments="")
         files = render_files(self) | {
-            "posterior.csv": table.getvalue(),
+            "posterior.csv": age_table(self._fixed, self._marginal),
             "posterior.nc": bytes(self.posterior.to_netcdf(engine="scipy")),
             "stars.csv": self.selection.stars.to_csv(index=False).encode(),
         }
@@ -173,8 +136,3 @@ class Result:
         from streamdask.report.page import render_brief
 
         return render_brief(self)
-
-
-def fit_of(result: Result) -> Fit:
-    """Give the package's own studies a result's fit in the stream file's Galaxy."""
-    return result._fit

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,48 +23,72 @@ if TYPE_CHECKING:
 DRAWS_PER_TASK = 8
 _CODEC = Blosc("zstd", clevel=3, shuffle=Blosc.SHUFFLE)
 _VARIABLES = {
-    "surface_density": (("draw", "age", "angle"), "1 / rad", "p_SD; NaN in a draw whose orbit could not be followed"),
+    "surface_density": (("draw", "age", "angle"), "1 / rad", "p_SD; NaN where a draw's stars were not followed"),
     "expected_stars": (("draw", "age"), "1", "selected stars for N_T = 1"),
     "radius": (("draw", "age"), "kpc", "the cluster's cylindrical radius at that time"),
     "offsets": (("draw", "parameter"), "", "from the stream file's values, as in its section galaxy_prior"),
 }
 
-Parameters = Callable[[int], Array]  # gives the first so many rows of `DRAW_PARAMETERS`
 
+class DrawStore:
+    """Gives draws stage by stage. With a `location`, it reads those that are stored there, and stores the others."""
 
-def compute_draws(maker: DrawMaker, parameters: Parameters, count: int) -> Columns:
-    chunks = range(math.ceil(count / DRAWS_PER_TASK))
-    return _first(count, _made(maker, parameters, chunks, len(chunks)))
+    def __init__(self, maker: DrawMaker, location: Location | None, record: Mapping[str, Any]) -> None:
+        self._maker, self._has_made = maker, False
+        layout = {"layout": {"draws_per_chunk": DRAWS_PER_TASK}}
+        self._store = Store.claim(location, {**record, **layout}) if location else None
 
+    def draws(self, numbers: range, rows: Array, oldest: float) -> Columns:
+        """Return the draws `numbers`, which start a chunk, from their `rows` of `DRAW_PARAMETERS`.
 
-def stored_draws(
-    location: Location, record: Mapping[str, Any], maker: DrawMaker, parameters: Parameters, count: int
-) -> Columns:
-    """Start, resume, extend, mend or reuse a store, and return its first `count` draws."""
-    store = Store.claim(location, {**record, "layout": {"draws_per_chunk": DRAWS_PER_TASK}})
-    if count <= store.published() and is_whole(store):
-        note(f"The draws in {location} match, and are reused.")
-    else:
-        goal = store.begin(count)
-        missing = missing_chunks(store, goal)
-        made = _made(maker, parameters, missing, math.ceil(goal / DRAWS_PER_TASK))
-        for chunk, arrays in zip(missing, made, strict=True):
-            store.confirm()
+        A chunk is filled even past the draws asked for, so that extending a store rewrites nothing.
+        """
+        store, first = self._store, numbers.start
+        chunks = range(first // DRAWS_PER_TASK, math.ceil(numbers.stop / DRAWS_PER_TASK))
+        missing = missing_chunks(store, numbers.stop, chunks.start) if store else list(chunks)
+        found = {chunk: self._read(chunk) for chunk in chunks if chunk not in missing}
+        if missing:
+            self._has_made = True
+            if store:
+                store.begin(numbers.stop)
+            spans = [range(chunk * DRAWS_PER_TASK, (chunk + 1) * DRAWS_PER_TASK) for chunk in missing]
+            items = [(span, rows[span.start - first : span.stop - first], oldest) for span in spans]
+            total = DRAWS_PER_TASK * chunks.stop
+            with progress_bar("Draws of the Galaxy", total, total - DRAWS_PER_TASK * len(missing)) as advance:
+                made = map_in_order("draw-galaxies", DrawMaker.make, self._maker, items)
+                for chunk, arrays in zip(missing, made, strict=True):
+                    found[chunk] = self._written(chunk, arrays)
+                    advance(DRAWS_PER_TASK)
+        return {name: each[: len(numbers)] for name, each in concatenate([found[each] for each in chunks]).items()}
+
+    def finish(self, count: int) -> None:
+        """Show the first `count` draws to Zarr, or more if an earlier run has."""
+        if not (store := self._store):
+            return
+        if not self._has_made and count <= store.published() and is_whole(store):
+            note(f"The draws in {store.location} match, and are reused.")
+        else:
+            store.finish(store.begin(count), b"{}", lambda shown, _: _metadata(store, self._maker, shown))
+
+    def _read(self, chunk: int) -> Columns:
+        assert self._store is not None
+        sizes, arrays = _sizes(self._maker, DRAWS_PER_TASK), {}
+        for name, (axes, _, _) in _VARIABLES.items():
+            values = np.frombuffer(_CODEC.decode((self._store.location / _key(name, chunk)).read()), "<f4")
+            arrays[name] = values.reshape([sizes[each] for each in axes])
+        return arrays
+
+    def _written(self, chunk: int, arrays: Columns) -> Columns:
+        if self._store:
+            self._store.confirm()
             for name, values in arrays.items():
-                (location / _key(name, chunk)).write(_CODEC.encode(values))
-        store.finish(goal, b"{}", lambda shown, _: _metadata(store, maker, shown))
-    sizes = _sizes(maker, DRAWS_PER_TASK)
-
-    def read(name: str, chunk: int) -> Array:
-        values = np.frombuffer(_CODEC.decode((location / _key(name, chunk)).read()), "<f4")
-        return values.reshape([sizes[each] for each in _VARIABLES[name][0]])
-
-    chunks = range(math.ceil(count / DRAWS_PER_TASK))
-    return _first(count, ({name: read(name, chunk) for name in _VARIABLES} for chunk in chunks))
+                (self._store.location / _key(name, chunk)).write(_CODEC.encode(values))
+        return arrays
 
 
-def missing_chunks(store: Store, count: int) -> list[int]:
-    keys = {chunk: {_key(name, chunk) for name in _VARIABLES} for chunk in range(math.ceil(count / DRAWS_PER_TASK))}
+def missing_chunks(store: Store, count: int, first: int = 0) -> list[int]:
+    chunks = range(first, math.ceil(count / DRAWS_PER_TASK))
+    keys = {chunk: {_key(name, chunk) for name in _VARIABLES} for chunk in chunks}
     broken = broken_objects(store.location, (key for each in keys.values() for key in each))
     return [chunk for chunk, each in keys.items() if each & broken]
 
@@ -95,20 +119,6 @@ def as_dataset(arrays: Mapping[str, Any], maker: DrawMaker, attributes: Mapping[
         },
         dict(attributes),
     )
-
-
-def _made(maker: DrawMaker, parameters: Parameters, chunks: Iterable[int], total: int) -> Iterable[Columns]:
-    """A chunk is filled even past the draws asked for, so that extending a store rewrites nothing."""
-    rows = parameters(total * DRAWS_PER_TASK)
-    numbers = [range(chunk * DRAWS_PER_TASK, (chunk + 1) * DRAWS_PER_TASK) for chunk in chunks]
-    with progress_bar("Draws of the Galaxy", len(rows), len(rows) - DRAWS_PER_TASK * len(numbers)) as advance:
-        for arrays in map_in_order("draw-galaxies", DrawMaker.make, maker, [(each, rows[each]) for each in numbers]):
-            advance(DRAWS_PER_TASK)
-            yield arrays
-
-
-def _first(count: int, chunks: Iterable[Columns]) -> Columns:
-    return {name: values[:count] for name, values in concatenate(list(chunks)).items()}
 
 
 def _key(name: str, chunk: int) -> str:

@@ -74,14 +74,14 @@ class Predictor:
         if any(notice.code == "members_lost_overlap" for notice in plan.notices):
             raise OrbitError("The cluster's orbit passes some members twice.")
         # This is the map that later commands use, and they find it in the cache.
-        if failure := self.base.trial.trust.map_doubt(*self._parts(model).engine.sky_error_deg):
+        if failure := self.base.trial.trust.check_map(*self._parts(model).engine.sky_error_deg):
             raise OrbitError(failure)
         return model, plan
 
     def _by_orbits(self) -> tuple[Model, WindowPlan]:
         model, orbiting = self._model("orbits"), self.orbiting
         parts = self._parts(model)
-        speed = orbiting.pace(parts.config.model).angle_speed
+        speed = orbiting.orbital_frequencies(parts.config.model).angle_speed
         return model, self._plan(TrackBuilder(orbiting, speed, parts.trace, is_ridge=True))
 
     def _parts(self, model: Model) -> Parts:

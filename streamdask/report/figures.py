@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -42,11 +42,11 @@ def posterior(result: ResultLike, ax: Axes | None = None) -> Axes:
     'stream age T (Gyr)'
     """
     ax, marginal = _axes(ax), result.marginal
-    age = _headline_block(result)["age_myr"]
+    age = result.summary["headline"]["age_myr"]
     fixed_ages, joint, paper = (result.posterior[name].values for name in ("age", "age_density", "paper_age_density"))
     ages, main = (fixed_ages, joint) if marginal is None else (marginal.age.values, marginal.age_density.values)
     if age["is_lower_limit"]:
-        inside, label = ages >= age["lower_95"], "above the 95% lower limit"
+        inside, label = ages >= age["lower_95"], "above the lower limit"
     else:
         inside, label = (ages >= age["lower"]) & (ages <= age["upper"]), "68%"
     ax.fill_between(ages / 1000, 1000 * main, where=inside, color=BLUE, alpha=0.2, lw=0, label=label)
@@ -141,7 +141,7 @@ def age_and_rate(result: ResultLike, ax: Axes | None = None) -> Axes:
     ax.contourf(ages, rates, table.values.T, [levels[0] * 0.999, levels[1], 1.0], colors=["#b3d5e8", BLUE])
     for colour, label in ((BLUE, "68%"), ("#b3d5e8", "95%")):
         ax.plot([], [], "s", color=colour, label=label)
-    if _headline_block(result)["age_myr"]["is_lower_limit"]:
+    if result.summary["headline"]["age_myr"]["is_lower_limit"]:
         ax.plot([], [], " ", label="older ages are not excluded")
     rows, columns = np.nonzero(table.values >= levels[0])
     ax.set(
@@ -269,10 +269,6 @@ def colour_magnitude(stars: ResultLike | SelectionLike, ax: Axes | None = None) 
         ax.plot(*isochrone[:, isochrone[1] < ax.get_ylim()[1]], color=BLUE, lw=1, label="isochrone")
     ax.invert_yaxis()
     return _labelled(ax, "BP − RP (mag)", "absolute G (mag)")
-
-
-def _headline_block(result: ResultLike) -> dict[str, Any]:
-    return result.summary.get("marginal") or result.summary["joint"]
 
 
 def _axes(ax: Axes | None) -> Axes:

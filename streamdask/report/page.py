@@ -13,7 +13,7 @@ import jinja2
 import tomli_w
 
 from streamdask.errors import StreamdaskError
-from streamdask.report import figures, marginal_figures, marginal_text, text
+from streamdask.report import figures, galaxy_figures, galaxy_text, text
 from streamdask.report.plot_data import ResultLike
 
 _PANEL_INCHES = (5.2, 3.7)
@@ -73,12 +73,12 @@ def _marginal_context(result: ResultLike) -> dict[str, Any]:
 
     summary, corner = result.summary, None
     with suppress(StreamdaskError):  # All its parameters may have been held fixed.
-        corner = _inline(_saved(marginal_figures.galaxy(result, Figure(marginal_figures.CORNER_INCHES)), 90))
-    stars = marginal_figures.observables(result, Figure(marginal_figures.OBSERVABLES_INCHES))
+        corner = _inline(_saved(galaxy_figures.galaxy(result, Figure(galaxy_figures.CORNER_INCHES)), 90))
+    stars = galaxy_figures.observables(result, Figure(galaxy_figures.OBSERVABLES_INCHES))
     return {
-        "budget": marginal_text.budget_table(summary),
-        "galaxy": marginal_text.galaxy_table(summary),
-        "marginal_checks": marginal_text.marginal_checks(summary),
+        "budget": galaxy_text.budget_table(summary),
+        "galaxy": galaxy_text.galaxy_table(summary),
+        "marginal_checks": galaxy_text.marginal_checks(summary),
         "observables_figure": _inline(_saved(stars, 100)),
         "galaxy_figure": corner,
     }

@@ -1,13 +1,31 @@
 """Results and settings in plain words."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from streamdask.config.schema import Config
-from streamdask.inference.checks import POOR_FIT
-from streamdask.report.marginal_text import MAIN_PARAMETERS, budget_table, galaxy_table, marginal_checks, with_error
+from streamdask.report.galaxy_text import (
+    CAUSES,
+    MAIN_PARAMETERS,
+    budget_table,
+    galaxy_table,
+    marginal_checks,
+    with_error,
+)
 
 _RATES = ("stars_per_myr_per_arm", "mass_loss_msun_per_myr_per_arm")
+_ROWS = {
+    "best": "best age (Myr)",
+    "68": "68% interval (Myr)",
+    "95": "95% interval (Myr)",
+    "allowed": "likelihood limit (Myr)",
+    _RATES[0]: "N_T (stars/Myr/arm)",
+    f"complete {_RATES[0]}": "  if the list is complete",
+    _RATES[1]: "mass loss (M☉/Myr/arm)",
+    f"complete {_RATES[1]}": "  if the list is complete",
+    "lost": "mass lost (M☉)",
+    "radius": "radius at accretion (kpc)",
+}
 
 Facts = list[tuple[str, str]]
 Summary = Mapping[str, Any]
@@ -22,65 +40,85 @@ MISFIT_LABELS = {
 
 
 def headline(summary: Summary) -> str:
-    """State the marginal result in one sentence, or else the joint one."""
-    subject = f"The {'mock ' if summary.get('mock') else ''}stream of {summary['stream']}"
+    """State the headline result in a sentence or two."""
+    subject, block = f"The {'mock ' if summary.get('mock') else ''}stream of {summary['stream']}", summary["headline"]
     if not summary["reliable"]:
         return f"{subject} gets no confident age or mass loss. {summary['warnings'][0]}"
-    block = summary.get("marginal") or summary["joint"]
     age, loss = block["age_myr"], block["mass_loss_msun_per_myr_per_arm"]
     if age["is_lower_limit"]:
-        old = f"at least {_gyr(age['lower_95'])} Gyr old (a lower limit at 95%)"
+        old = f"at least {_gyr(age['lower_95'])} Gyr old ({_meaning_of_limit(age, summary['config']['prior'])})"
     else:
         old = f"{_gyr(age['map'])} Gyr old ({_gyr(age['lower'])} to {_gyr(age['upper'])} at 68%)"
-    if "marginal" in summary:
-        rate = _with_interval(loss, " M☉ per Myr through each arm", " at 68%")
-        return f"{subject} is {old}, and the cluster loses {rate}."
-    p_value = summary["goodness_of_fit"]["p_value"]
-    doubt = f", but the model fits its stars poorly (p = {p_value:.2g})" if p_value < POOR_FIT else ""
-    return f"{subject} is {old}, and the cluster loses {_with_error(loss)} M☉ per Myr through each arm{doubt}."
+    unit = " M☉ per Myr through each arm"
+    rate = _with_interval(loss, unit, " at 68%") if _is_lopsided(block) else _with_error(loss) + unit
+    if "poor_fit" in summary["warning_codes"]:
+        rate += f", but the model fits its stars poorly (p = {summary['goodness_of_fit']['p_value']:.2g})"
+    return " ".join([f"{subject} is {old}, and the cluster loses {rate}.", *_about_priors(block)])
+
+
+def _meaning_of_limit(age: Summary, prior: Summary) -> str:
+    if age["lower_95"] == age["youngest_allowed"] < age["posterior_5_percent"]:
+        return (
+            f"a likelihood limit: younger ages are over {1 / prior['limit_likelihood_ratio']:.0f} times less likely "
+            f"than the best; the prior puts the 95% limit at {_gyr(age['posterior_5_percent'])}"
+        )
+    return "a lower limit at 95%"
+
+
+def _about_priors(block: Summary) -> Iterator[str]:
+    for name, cause in block["set_by_prior"].items():
+        if cause:
+            text = f"The prior on {CAUSES[cause]} sets most of the error of the {name.replace('_', ' ')}"
+            if (name, cause) == ("mass_loss", "list") and block["completeness"]["lower"] < 1:
+                text += f": a complete list would mean {_with_interval(block['if_complete'][_RATES[1]])}"
+            yield f"{text}."
+
+
+def _is_lopsided(block: Summary) -> bool:
+    return "draws" in block or block["completeness"]["lower"] < block["completeness"]["upper"]
 
 
 def result_table(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of (quantity, marginal, joint, the paper's method), with the truth beside them for a mock."""
     paper = summary["age_myr"]
-    labels = ["", "best age (Myr)", "68% interval (Myr)", "95% interval (Myr)", "N_T (stars/Myr/arm)"]
-    labels += ["mass loss (M☉/Myr/arm)", "mass lost (M☉)", "radius at accretion (kpc)"]
-    papers = ["the paper's method", f"{paper['map']:.0f}", f"{paper['lower']:.0f} to {paper['upper']:.0f}", ""]
-    papers += [_with_error(summary[key]) for key in _RATES]
-    papers += [f"{summary['mass_lost_msun']['value']:,.0f}", f"{summary['accretion_radius_kpc']['value']:.1f}"]
-    columns = [labels, _column("joint posterior", summary["joint"]), papers]
-    if "marginal" in summary:
-        columns[1][0] = "fixed Galaxy" + ("" if summary["joint"]["reliable"] else ", withdrawn")
-        columns.insert(1, _column("marginal", summary["marginal"]))
+    papers = {"best": f"{paper['map']:.0f}", "68": f"{paper['lower']:.0f} to {paper['upper']:.0f}"}
+    papers |= {key: _with_error(summary[key]) for key in _RATES}
+    papers |= {"lost": f"{summary['mass_lost_msun']['value']:,.0f}"}
+    papers |= {"radius": f"{summary['accretion_radius_kpc']['value']:.1f}"}
+    columns = {"marginal": _column(summary["marginal"])} if "marginal" in summary else {}
+    withdrawn = {name: ", withdrawn" * (not summary[name]["reliable"]) for name in ("joint", "paper_method")}
+    columns[("fixed Galaxy" if columns else "joint posterior") + withdrawn["joint"]] = _column(summary["joint"])
+    columns["the paper's method" + withdrawn["paper_method"]] = papers
     if mock := summary.get("mock"):
         lost = 2 * mock["age_myr"] * mock["mass_loss_msun_per_myr_per_arm"]
-        rates = [f"{mock[key]:.3f}" for key in _RATES]
-        columns.append(["true", f"{mock['age_myr']:.0f}", "", "", *rates, f"{lost:,.0f}", ""])
-    return list(zip(*columns, strict=True))
+        columns["true"] = {"best": f"{mock['age_myr']:.0f}", "lost": f"{lost:,.0f}"}
+        columns["true"] |= {key: f"{mock[key]:.3f}" for key in _RATES}
+    rows = [(label, *(each.get(key, "") for each in columns.values())) for key, label in _ROWS.items()]
+    return [("", *columns), *(row for row in rows if any(row[1:]))]
 
 
-def _column(title: str, block: Summary) -> list[str]:
+def _column(block: Summary) -> dict[str, str]:
     age, lost, radius = block["age_myr"], block["mass_lost_msun"], block["accretion_radius_kpc"]
-    is_limit, is_marginal = age["is_lower_limit"], "draws" in block
+    is_limit, written = age["is_lower_limit"], _with_interval if _is_lopsided(block) else _with_error
 
     def interval(lower: float, upper: float, form: str = ".0f") -> str:
         """A quantity that grows with the age has no upper bound if the age has none."""
         return f"{lower:{form}} " + ("or more" if is_limit else f"to {upper:{form}}")
 
-    # An unknown completeness makes a rate's interval lopsided.
-    rates = [_with_interval(block[key]) if is_marginal else _with_error(block[key]) for key in _RATES]
     # Under a limit even the least of the posterior's mass lost is the prior's, so the two limits give it instead.
     least_lost = 2 * age["lower_95"] * block["mass_loss_msun_per_myr_per_arm"]["lower_95"]
-    best = f"{age['map']:.0f}" + ", or older" * is_limit
-    return [
-        title,
-        f"none; the stars allow {age['youngest_allowed']:.0f} or more" if is_limit and is_marginal else best,
-        interval(age["lower"], age["upper"]),
-        interval(age["lower_95"], age["upper_95"]),
-        *rates,
-        interval(least_lost if is_limit else lost["lower"], lost["upper"], ",.0f"),
-        "unknown" if is_limit else f"{radius['lower']:.1f} to {radius['upper']:.1f}",
-    ]
+    has_no_best = is_limit and "draws" in block
+    cells = {
+        "best": "none" if has_no_best else f"{age['map']:.0f}" + ", or older" * is_limit,
+        "68": interval(age["lower"], age["upper"]),
+        "95": interval(age["posterior_5_percent" if has_no_best else "lower_95"], age["upper_95"]),
+        "allowed": interval(age["youngest_allowed"], 0) if is_limit else "",
+        "lost": interval(least_lost if is_limit else lost["lower"], lost["upper"], ",.0f"),
+        "radius": "unknown" if is_limit else f"{radius['lower']:.1f} to {radius['upper']:.1f}",
+    }
+    if block["completeness"]["lower"] < 1:
+        cells |= {f"complete {key}": _with_interval(block["if_complete"][key]) for key in _RATES}
+    return cells | {key: written(block[key]) for key in _RATES}
 
 
 def checks(summary: Summary) -> Facts:

@@ -1,4 +1,4 @@
-"""The polygons in the colour–magnitude diagram that the cluster's stars fall in."""
+"""Where the cluster's stars lie in the colour–magnitude diagram: the polygons, and residuals from the isochrone."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from streamdask._utils.kernels import kernel
 from streamdask.config.cuts import ColourMagnitude, Window
 from streamdask.dynamics.track import SkyTrack
 from streamdask.survey.gaia import Gaia, distance_modulus
+from streamdask.survey.population import Isochrone
 
 _LEVEL_STEP_MAG = 0.25
 _GIANTS_ABOVE_TURN_OFF_MAG = 1.0
@@ -20,6 +21,7 @@ _WIDEST_AT_G = 20.5
 _FAINTEST_G = 21.5
 # Real horizontal branches spread in colour far more than an isochrone's, and RR Lyrae stars vary.
 _BRANCH_BLUEST, _BRANCH_REDDEST, _BRANCH_HALF_HEIGHT = -0.1, 0.75, 0.5
+_DEPTH_MAG = 0.15  # the 1σ error of a distance modulus that is read from a track, with the stream's own depth
 
 
 @dataclass(frozen=True)
@@ -66,14 +68,33 @@ def polygons_for(settings: ColourMagnitude, window: Window, track: SkyTrack, gai
     base = isochrone.g[np.argmin(colour)] - _GIANTS_ABOVE_TURN_OFF_MAG
     faintest = max(_FAINTEST_G - moduli.min(), base + 1)
     outlines = [band(faintest, base), band(base, isochrone.g[tip] - slack)]
-    later = isochrone.g[tip + 1 :]
-    if len(later):
-        branch = later > later.max() - 0.6
-        level = float(np.median(later[branch]))
-        red = max(_BRANCH_REDDEST, isochrone.bp_rp[tip + 1 :][branch].max())
-        top, bottom = level - _BRANCH_HALF_HEIGHT, level + _BRANCH_HALF_HEIGHT
-        outlines.append(np.array([[_BRANCH_BLUEST, top], [red, top], [red, bottom], [_BRANCH_BLUEST, bottom + 0.5]]))
-    return Polygons.of(outlines)
+    return Polygons.of([*outlines, *_horizontal_branch(isochrone)])
+
+
+def colour_residuals(colour: Array, magnitude: Array, errors: Array, isochrone: Isochrone) -> tuple[Array, Array]:
+    """Return each star's dereddened BP−RP less the isochrone's at its M_G, and the error of that.
+
+    The isochrone does not describe a real horizontal branch, so the residual is NaN there.
+    """
+    tip = isochrone.tip
+    brightness, own = np.maximum.accumulate(-isochrone.g[: tip + 1]), isochrone.bp_rp[: tip + 1]
+    fainter, middle, brighter = (np.interp(side * _DEPTH_MAG - magnitude, brightness, own) for side in (-1, 0, 1))
+    residuals, errors = colour - middle, np.hypot(errors, (brighter - fainter) / 2)
+    if branch := _horizontal_branch(isochrone):
+        residuals[Polygons.of(branch).contain(colour, magnitude) & (residuals < -0.1)] = np.nan
+    return residuals, errors
+
+
+def _horizontal_branch(isochrone: Isochrone) -> list[Array]:
+    """Outline the horizontal branch, if the isochrone reaches it."""
+    later = isochrone.g[isochrone.tip + 1 :]
+    if not len(later):
+        return []
+    branch = later > later.max() - 0.6
+    level = float(np.median(later[branch]))
+    red = max(_BRANCH_REDDEST, isochrone.bp_rp[isochrone.tip + 1 :][branch].max())
+    top, bottom = level - _BRANCH_HALF_HEIGHT, level + _BRANCH_HALF_HEIGHT
+    return [np.array([[_BRANCH_BLUEST, top], [red, top], [red, bottom], [_BRANCH_BLUEST, bottom + 0.5]])]
 
 
 @kernel

@@ -13,7 +13,7 @@ from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.potential import Integrator
 from streamdask.simulation.sources import Variable, WeightedSky
 from streamdask.stripping.importance import WeightedSampler
-from streamdask.stripping.release import Library, PassageLaws, release
+from streamdask.stripping.release import Library, PassageLaws, release_and_follow
 from streamdask.stripping.sampler import Sampler, StrippedStars
 
 _VARIABLES = {
@@ -28,11 +28,11 @@ _VARIABLES = {
 
 
 @dataclass(frozen=True)
-class Flight:
-    """Takes stars from the cluster to the sky. Once released, they do not feel the cluster."""
+class OrbitStripping:
+    """Takes stars from the cluster to the sky."""
 
     integrator: Integrator
-    field: ForceField  # the integrator's own, or the static mean of a potential that is left to galpy
+    field: ForceField
     path: PastPath
     laws: PassageLaws
     library: Library
@@ -48,15 +48,11 @@ class Flight:
         others = self.library.choose(rng, phases, sizes), ages, drawn.arm, self.laws.pericentre_passage(ages)
         return dict(zip(_VARIABLES, (*rows, *others), strict=True))
 
-    def starts(self, stripped: Columns) -> Array:
-        """Return the Galactocentric points (n, 6) at which the stars are released."""
+    def to_sky(self, stripped: Columns) -> Array:
         ages, energies = (np.asarray(stripped[name], float) for name in ("stripping_age", "energy_offset"))
         sizes = self.laws.relative_sizes(ages, energies * self.frequency_per_energy)
         shapes = self.library.shapes_of(stripped["escaper"], sizes)
-        return release(self.field, self.path.at(self.integrator, ages, self.step), ages, energies, shapes)
-
-    def to_sky(self, stripped: Columns) -> Array:
-        today = self.integrator.advance(self.starts(stripped), -stripped["stripping_age"], 0.0, self.step)
+        today = release_and_follow(self.integrator, self.field, self.path, ages, energies, shapes, self.step)
         return self.observer.to_sky(today)
 
 
@@ -65,17 +61,17 @@ class OrbitSource:
     """The `StarSource` of the orbits engine."""
 
     sampler: Sampler
-    flight: Flight
+    stripping: OrbitStripping
 
     @property
     def variables(self) -> dict[str, Variable]:
         return _VARIABLES
 
     def strip(self, rng: np.random.Generator, count: int) -> Columns:
-        return self.flight.describe(rng, self.sampler.draw(rng, count))
+        return self.stripping.describe(rng, self.sampler.draw(rng, count))
 
     def to_sky(self, stripped: Columns) -> Array:
-        return self.flight.to_sky(stripped)
+        return self.stripping.to_sky(stripped)
 
     def of_age(self, age: float) -> OrbitSource:
         return replace(self, sampler=Sampler(self.sampler.laws, age))
@@ -86,7 +82,7 @@ class WeightedOrbitSource:
     """The `WeightedSource` of the orbits engine."""
 
     sampler: WeightedSampler
-    flight: Flight
+    stripping: OrbitStripping
 
     @property
     def count(self) -> int:
@@ -94,5 +90,5 @@ class WeightedOrbitSource:
 
     def draw(self, rng: np.random.Generator, stars: range) -> WeightedSky:
         drawn = self.sampler.draw(rng, stars.start, stars.stop)
-        sky = self.flight.to_sky(self.flight.describe(rng, drawn.stars))
+        sky = self.stripping.to_sky(self.stripping.describe(rng, drawn.stars))
         return WeightedSky(sky, drawn.stars.stripping_age, drawn.weights, drawn.aimed)

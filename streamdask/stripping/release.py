@@ -13,7 +13,8 @@ from streamdask._utils.units import TWO_PI
 from streamdask.config.model import Model
 from streamdask.dynamics.integrator import ForceField
 from streamdask.dynamics.local_frame import LocalFrame
-from streamdask.dynamics.past_path import phase_at
+from streamdask.dynamics.past_path import PastPath, phase_at
+from streamdask.dynamics.potential import Integrator
 from streamdask.stripping.escapers import Escapers, potential_difference
 from streamdask.stripping.laws import StrippingLaws
 
@@ -96,3 +97,14 @@ def release(field: ForceField, clusters: Array, ages: Array, energies: Array, sh
     # At the apocentre of a plunging orbit there may be no speed to take away.
     stars[:, 3:] *= np.sqrt(np.maximum(wanted, 0) / np.sum(stars[:, 3:] ** 2, axis=1))[:, None]
     return stars
+
+
+def release_and_follow(
+    integrator: Integrator, field: ForceField, path: PastPath, ages: Array, energies: Array, shapes: Array, step: float
+) -> Array:
+    """Release stars from the cluster's past orbit, and return their points today. They do not feel the cluster.
+
+    `field` is the integrator's own, or the static mean of a potential that is left to galpy.
+    """
+    starts = release(field, path.at(integrator, ages, step), ages, energies, shapes)
+    return integrator.advance(starts, -ages, 0.0, step)

@@ -10,10 +10,10 @@ import numpy as np
 from streamdask._utils.arrays import Array
 from streamdask._utils.units import TWO_PI
 from streamdask.config.model import Model
-from streamdask.dynamics.galaxy_family import Scene
+from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.past_path import PastPath, age_at, phase_at
 from streamdask.dynamics.spherical_orbit import SphericalOrbit
-from streamdask.stripping.release import Library, PassageLaws, release
+from streamdask.stripping.release import Library, PassageLaws, release_and_follow
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _PATH_STEP = 0.15
@@ -47,7 +47,7 @@ class Spray:
     @classmethod
     def draw(
         cls,
-        reference: Scene,
+        reference: GalaxyModel,
         orbit: SphericalOrbit,
         model: Model,
         library: Library,
@@ -73,24 +73,26 @@ class Spray:
         shapes = library.shapes_of(library.choose(rng, phases, relative), relative)
         return cls(phases, arms, weights, sizes, shapes, path.pericentres, orbit.radial_period, orbit.pericentre, unit)
 
-    def fly(self, scene: Scene, mean: float = 1.0, spread: float = 1.0, step: float = 0.5) -> Sprayed:
-        """Release the stars in one Galaxy, and follow them to today.
+    def past_path(self, galaxy: GalaxyModel, oldest: float | None = None) -> PastPath:
+        """Follow the cluster back to some age, which by default is past that of the oldest star."""
+        reach = _LONGEST_PERIOD * self.pericentres[-1] if oldest is None else oldest
+        return PastPath.trace(galaxy.field, galaxy.point, reach, self.period, _PATH_STEP)
 
-        ΔE scales as the Jacobi radius times the pull at pericentre, and so as the cube root of the mass. Its mean, and
-        its scatter about the mean, are multiplied by two further factors.
-        """
-        reach = _LONGEST_PERIOD * self.pericentres[-1]
-        path = PastPath.trace(scene.field, scene.point, reach, self.period, _PATH_STEP)
+    def energy_factor(self, galaxy: GalaxyModel) -> float:
+        """ΔE scales as the Jacobi radius times the pull at pericentre, and so as the cube root of the mass."""
+        return _energy_unit(galaxy, self.radius) / self.energy_unit
+
+    def follow(self, galaxy: GalaxyModel, path: PastPath, oldest: float = np.inf, step: float = 0.5) -> Sprayed:
+        """Release the stars in one Galaxy, up to the stripping age `oldest`, and follow them to today."""
         pericentres = self._matching(path.pericentres)
         ages = age_at(pericentres, self.phases)
-        # A longer passage strips more stars at the same rate. Stars whose turn has not come count for nothing.
+        # A longer passage strips more stars at the same rate. Stars not yet stripped count for nothing.
         passages = np.clip(np.ceil(-self.phases / TWO_PI).astype(int), 0, len(pericentres) - 2)
         weights = self.weights * (np.diff(pericentres) / np.diff(self.pericentres))[passages] * (ages > 0)
-        ages, centre = np.maximum(ages, 0), self.sizes.mean()
-        stronger = _energy_unit(scene, self.radius) / self.energy_unit
-        energies = -self.arms * stronger * (mean * centre + spread * (self.sizes - centre))
-        starts = release(scene.field, path.at(scene.field, ages, step), ages, energies, self.shapes)
-        return Sprayed(scene.field.advance(starts, -ages, 0.0, step), ages, self.arms, weights, energies)
+        kept, energies = ages <= oldest, -self.arms * self.energy_factor(galaxy) * self.sizes
+        ages, field = np.maximum(ages[kept], 0), galaxy.field
+        points = release_and_follow(field, field, path, ages, energies[kept], self.shapes[kept], step)
+        return Sprayed(points, ages, self.arms[kept], weights[kept], energies[kept])
 
     def _matching(self, found: Array) -> Array:
         """The same passages as the reference's, even if one of them has moved across today."""
@@ -99,9 +101,9 @@ class Spray:
         return age_at(found, -TWO_PI * (np.arange(len(self.pericentres)) + shift - 1))
 
 
-def _energy_unit(scene: Scene, radius: float) -> float:
+def _energy_unit(galaxy: GalaxyModel, radius: float) -> float:
     """The Jacobi radius times the pull, up to a constant.
 
     It is taken at a fixed radius, because the live cluster's ΔE does not follow the depth of each plunge.
     """
-    return float(np.cbrt(scene.mass * scene.field.circular_speed(radius) ** 4 / radius))
+    return float(np.cbrt(galaxy.mass * galaxy.field.circular_speed(radius) ** 4 / radius))

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from streamdask._utils.arrays import Array, Columns
 from streamdask._utils.kernels import look_up
+from streamdask.config.observation import Population, Survey
 from streamdask.dynamics.frames import direction
 from streamdask.errors import Notice
 from streamdask.survey.parallax_bias import ZeroPoint
@@ -46,6 +47,26 @@ class Gaia:
     uncertainties: Uncertainties
     notices: tuple[Notice, ...] = ()
     zero_point: ZeroPoint | None = None
+
+    @classmethod
+    def of(
+        cls,
+        population: Population,
+        survey: Survey,
+        isochrone: Isochrone,
+        dust: Dust,
+        m10: SkyMap | float = np.nan,
+        notices: tuple[Notice, ...] = (),
+    ) -> Gaia:
+        """Add the errors and the zero point, which need no file. Without `m10` it can describe stars, but see none."""
+        has_zero_point = (survey.parallax_zero_point, survey.release) == (
+            "lindegren2021",
+            "dr3",
+        )  # Only DR3's is known.
+        zero_point = ZeroPoint.of_dr3() if has_zero_point else None
+        return cls(
+            MassFunction(population), isochrone, dust, m10, Uncertainties.from_pygaia(survey), notices, zero_point
+        )
 
     def expected_errors(self, g: ArrayLike, ra_deg: ArrayLike, dec_deg: ArrayLike) -> Columns:
         """Return the usual `parallax_error` (mas), `pmra_error` and `pmdec_error` (mas/yr) of stars of observed G."""

@@ -89,3 +89,15 @@ def test_the_relation_gives_back_its_powers_and_scatter():
     assert fit["scatter_dex"] == pytest.approx(0.25, abs=0.04)
     assert fit_relation(mass[:5], frequency[:5], loss[:5], errors[:5]) is None
     assert fit_relation(np.full(300, 1e4), frequency, loss, errors) is None
+
+
+def test_a_stream_that_says_little_pulls_little():
+    def pull(variance, shift=0.5):
+        return (
+            Factor.of_posterior(np.array([shift]), np.array([[variance]]))
+            .discounted()
+            .tension(np.zeros(1), 0.01 * np.eye(1))
+        )
+
+    assert max(pull(each) for each in np.linspace(0.9, 0.999, 50)) < 0.9
+    assert pull(0.01, 2.0) == pytest.approx(2.02 / np.sqrt(0.0101 + 0.01), rel=0.01)

@@ -5,13 +5,14 @@ import pickle
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
 
 from streamdask import Grid, Stream, StreamdaskError, plot
 from streamdask.cli import main
-from streamdask.config import limits
-from streamdask.measurement import marginalising
 from streamdask.selection.footprint import at_directions
 from streamdask.simulation import galaxy_draws
 from streamdask.stream import parts_of
@@ -102,7 +103,10 @@ def test_a_list_that_stops_short_gives_a_limit_and_a_wide_rate(m68, stars):
     assert "unknown_completeness" in result.summary["warning_codes"]
     floor = next(line for line in lines if line.startswith("mass lost")).split()[3].replace(",", "")
     assert 0 < float(floor) < 2 * AGE * stars.attrs["mock_stream"]["mass_loss_msun_per_myr_per_arm"]
-    assert marginal["draws"]["noise"] < 0.1 and any("draws are worth only" in line for line in lines)
+    assert marginal["draws"]["noise"] < 0.1 and any("have an effective sample size of" in line for line in lines)
+    assert marginal["set_by_prior"]["mass_loss"] == "list" and "a complete list would mean" in lines[0]
+    age = marginal["age_myr"]
+    assert age["lower_95"] == age["youngest_allowed"] < age["posterior_5_percent"] and "likelihood limit" in lines[0]
 
 
 def test_a_searchs_radius_cuts_stars_and_mocks_alike(m68, stars, result):
@@ -127,17 +131,69 @@ def test_a_search_of_one_side_of_the_stream_expects_the_stars_that_it_holds(m68)
     assert result.summary["marginal"]["n_stars"] == pytest.approx(expected, rel=0.15)
 
 
-def test_the_default_draws_grow_only_where_few_fit_the_stars(m68, stars, tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "DEFAULT_DRAWS", (8, 16))
+def test_the_default_draws_grow_until_the_noise_is_small(m68, stars, tmp_path):
+    def measured(noise, **given):
+        stream = m68.replace({"trust.max_noise": noise, "trust.min_effective_draws": 2, "grid.max_age_myr": 4000})
+        return stream.measure(stars, complete=True, realisations=1, out=tmp_path, **given).summary["marginal"]
 
-    def measured(**given):
-        return m68.measure(stars, complete=True, realisations=1, out=tmp_path, **given).summary["marginal"]
+    first = measured(1.0)
+    grown = measured(0.9 * first["draws"]["noise"])
+    assert (
+        first["draws"]["count"] == 64 < grown["draws"]["count"] == xr.open_zarr(tmp_path / "draws.zarr").sizes["draw"]
+    )
+    assert grown["draws"]["noise"] < 0.9 * first["draws"]["noise"]
+    assert grown == measured(1.0, draws=grown["draws"]["count"])
 
-    grown = measured()  # Eight draws can never be worth ten.
-    assert grown["draws"]["count"] == xr.open_zarr(tmp_path / "draws.zarr").sizes["draw"] == 16
-    assert grown == measured(draws=16)
-    monkeypatch.setattr(marginalising, "ENOUGH_EFFECTIVE_DRAWS", 1.0)
-    assert measured()["draws"]["count"] == 8
+
+def test_the_headline_cannot_be_mistaken_for_the_papers_numbers(result, folder):
+    summary = result.summary
+    assert summary["headline"]["method"] == "marginal" and summary["headline"].keys() >= summary["joint"].keys()
+    assert all(summary["headline"][key] == value for key, value in summary["marginal"].items())
+    assert summary["reliable"] and not summary["paper_method"]["reliable"]
+    assert "position_misfit" in summary["paper_method"]["warning_codes"]
+    table = pd.read_csv(folder / "posterior.csv")
+    shares = np.cumsum(table.headline_posterior_per_myr) * 5
+    assert np.interp(0.5, shares, table.age_myr) == pytest.approx(summary["headline"]["age_myr"]["median"], abs=5)
+
+
+def test_field_stars_in_a_list_are_rejected_and_a_clash_with_the_stated_purity_is_told(m68, stars):
+    rng, field = np.random.default_rng(0), stars.assign(radial_velocity=np.nan)
+    field[["ra", "dec", "pmra", "pmdec"]] += rng.standard_normal((len(field), 4)) * [1, 0.1, 5, 5]
+    mixed = pd.concat([stars, field])
+    summary = m68.replace({"search.purity": 0.9}).measure(mixed, complete=True, **QUICK).summary
+    assert summary["marginal"]["foreground_share"] == pytest.approx(0.5, abs=0.04)
+    assert holds(summary["marginal"]["stars_per_myr_per_arm"], RATE)
+    assert (
+        summary["galaxy_fit"]["envelope_dispersion_km_s"] <= 15.001
+        and "purity_contradicted" in summary["warning_codes"]
+    )
+    assert "strays_counted" in summary["joint"]["warning_codes"]
+
+
+def test_field_stars_alone_are_no_stream():
+    summary = Stream.load("pal5").measure(shared_file("faults/field_stars_as_list.csv"), **QUICK).summary
+    assert "mostly_foreground" in summary["failed_checks"] and not summary["paper_method"]["reliable"]
+
+
+def test_velocities_in_the_galactic_frame_are_named(m68, m68_members):
+    table = Table.read(m68_members)
+    towards = SkyCoord(table["ra"], table["dec"], unit="deg").galactic.cartesian.xyz.value
+    table["Vr"] += np.array([11.1, 245.0, 7.3]) @ towards
+    summary = m68.measure(table, **QUICK).summary
+    assert "v_gsr" in summary["warnings"][summary["warning_codes"].index("velocities_rejected")]
+
+
+def test_the_order_of_a_long_lists_rows_does_not_matter(m68, stars):
+    stream = m68.replace({"membership.max_stars": 100})
+    first, second = (stream.measure(each, **QUICK) for each in (stars, stars.sample(frac=1, random_state=0)))
+    assert first.summary["galaxy"]["halo_flattening"] == pytest.approx(second.summary["galaxy"]["halo_flattening"])
+    assert first.summary["width"] == pytest.approx(second.summary["width"])
+    assert f"100 of {first.summary['galaxy_fit']['stars_near_track']}" in str(first)
+
+
+def test_complete_and_a_stated_completeness_are_refused_together(m68, stars):
+    with pytest.raises(StreamdaskError, match="disagree"):
+        m68.replace({"search.completeness": 0.5}).measure(stars, complete=True)
 
 
 def test_positions_alone_are_enough(m68, stars):
@@ -164,8 +220,8 @@ def test_a_prior_that_excludes_the_stars_is_named(m68, stars):
 def test_a_draw_that_cannot_be_followed_is_counted_and_named(m68, stars, monkeypatch):
     count = galaxy_draws.DrawMaker._count
 
-    def with_one_unbound(maker, number, parameters):
-        return count(maker, number, parameters + 1500 * (number == 5) * (np.arange(16) == 11))
+    def with_one_unbound(maker, number, parameters, ages):
+        return count(maker, number, parameters + 1500 * (number == 5) * (np.arange(16) == 11), ages)
 
     monkeypatch.setattr(galaxy_draws.DrawMaker, "_count", with_one_unbound)
     result = m68.measure(stars, complete=True, realisations=4, draws=16)

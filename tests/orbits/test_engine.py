@@ -1,5 +1,7 @@
 """The orbits engine as users meet it, against galpy's orbits and the angles engine."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -20,10 +22,10 @@ def apart_deg(first, second):
 
 def test_stars_follow_the_orbits_of_galpy(by_orbits):
     parts = parts_of(by_orbits)
-    flight, source = parts.engine.flight(3000), parts.engine.source(3000)
+    stripping, source = parts.engine.stripping(3000), parts.engine.source(3000)
     stripped = source.strip(np.random.default_rng(1), 12)
-    by_galpy = parts.orbiting.galaxy.galpy.advance(flight.starts(stripped), -stripped["stripping_age"], 0.0)
-    assert np.median(apart_deg(source.to_sky(stripped), flight.observer.to_sky(by_galpy))) < 0.02
+    by_galpy = replace(stripping, integrator=parts.orbiting.galaxy.galpy).to_sky(stripped)
+    assert np.median(apart_deg(source.to_sky(stripped), by_galpy)) < 0.02
     assert 0 < parts.engine.sky_error_deg[0] <= 0.02
 
 
@@ -120,6 +122,6 @@ def test_any_other_potential_goes_through_galpy(by_orbits):
     with pytest.warns(StreamdaskWarning, match="galpy follows each star"):
         source = parts.engine.source(400)
     stripped = source.strip(np.random.default_rng(0), 6)
-    starts, field = source.flight.starts(stripped), parts_of(Stream(config, galaxy)).orbiting.field
-    compiled = parts.orbiting.observer.to_sky(field.advance(starts, -stripped["stripping_age"], 0.0, 0.1))
+    field = parts_of(Stream(config, galaxy)).orbiting.field
+    compiled = replace(source.stripping, integrator=field, step=0.1).to_sky(stripped)
     assert apart_deg(source.to_sky(stripped), compiled).max() < 0.02 and parts.engine.sky_error_deg[1] < 0.02

@@ -6,13 +6,16 @@ import numpy as np
 import pytest
 
 from streamdask._utils.units import GRAVITY
-from streamdask.dynamics.galaxy_family import Scene
+from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.integrator import ForceField
+from streamdask.dynamics.past_path import age_at
+from streamdask.measurement.fitted_galaxy import pool_for
 from streamdask.stream import parts_of
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer, structure_notices
 from streamdask.stripping.release import Library
 from streamdask.stripping.spray import Spray
+from streamdask.stripping.thinning import Pool
 
 CLUSTER = Plummer(1e5, 0.005, 1000.0)
 
@@ -70,14 +73,19 @@ def test_a_missing_structure_gets_stated_defaults(by_orbits):
 @pytest.fixture(scope="module")
 def sprayed(by_orbits):
     orbiting = parts_of(by_orbits).orbiting
-    scene = Scene(orbiting.field, orbiting.observer, orbiting.point, orbiting.cluster.mass_msun)
+    galaxy = GalaxyModel(orbiting.field, orbiting.observer, orbiting.point, orbiting.cluster.mass_msun)
     library = Library.of(orbiting.escapers)
-    return orbiting, scene, Spray.draw(scene, orbiting.spherical, by_orbits.config.model, library, 1500, 400)
+    return orbiting, galaxy, Spray.draw(galaxy, orbiting.spherical, by_orbits.config.model, library, 1500, 400)
+
+
+def follow(spray, galaxy):
+    return spray.follow(galaxy, spray.past_path(galaxy))
 
 
 def test_a_spray_has_the_energies_asked_for(sprayed):
-    orbiting, scene, spray = sprayed
-    plain, heavier, wider = spray.fly(scene), spray.fly(replace(scene, mass=8 * scene.mass)), spray.fly(scene, 1, 1.5)
+    orbiting, galaxy, spray = sprayed
+    plain, heavier = follow(spray, galaxy), follow(spray, replace(galaxy, mass=8 * galaxy.mass))
+    wider = follow(Pool.of(spray, 1.0, (-np.inf, np.inf)).thinned(10**6, 0.5, 1, 1.5), galaxy)
     by_galpy = energies(orbiting, plain.points) - energies(orbiting, orbiting.point[None])
     assert plain.energies == pytest.approx(by_galpy, rel=0.005)
     assert 1e3 * orbiting.spherical.frequency_per_energy * np.mean(-plain.arms * by_galpy) == pytest.approx(
@@ -88,7 +96,18 @@ def test_a_spray_has_the_energies_asked_for(sprayed):
 
 
 def test_a_spray_moves_smoothly_with_the_cluster(sprayed):
-    _, scene, spray = sprayed
+    _, galaxy, spray = sprayed
     speeds = [np.repeat([1, factor], 3) for factor in (0.999, 1, 1.001)]
-    slower, same, faster = (spray.fly(replace(scene, point=scene.point * each)).points[:, :3] for each in speeds)
+    slower, same, faster = (follow(spray, replace(galaxy, point=galaxy.point * each)).points[:, :3] for each in speeds)
     assert np.abs(faster - 2 * same + slower).max() < 0.05 * np.abs(faster - slower).mean()
+
+
+@pytest.mark.parametrize("factor", [np.exp(-0.8), 1.0, np.exp(0.8)])
+def test_a_slow_or_fast_draw_loses_none_of_the_stars_that_reach_the_window(by_orbits, factor):
+    pool = pool_for(parts_of(by_orbits), (0.3, 0.9), 12.0, 40_000)
+
+    def in_window(spray, scale):
+        angles = spray.arms * scale * spray.sizes * pool.frequency_per_energy * age_at(spray.pericentres, spray.phases)
+        return spray.weights[(angles > 0.3) & (angles < 0.9)].sum()
+
+    assert in_window(pool.thinned(2000, 0.3, factor), 1.0) == pytest.approx(in_window(pool.spray, factor), rel=0.03)

@@ -12,9 +12,11 @@ from scipy import stats
 
 from streamdask import StreamdaskError
 from streamdask.config.schema import Prior
-from streamdask.inference.densities import Densities
-from streamdask.inference.intervals import Distribution
-from streamdask.inference.joint import ForegroundModel, fit_jointly
+from streamdask.inference.count_priors import CompletenessPrior, ForegroundPrior
+from streamdask.inference.intervals import Distribution, age_edges
+from streamdask.inference.likelihood import Counts, SelectedCounts
+from streamdask.inference.paper import Densities
+from streamdask.inference.posterior import DrawFits, Posterior
 from streamdask.measurement.grid import contents_of
 from streamdask.studies.validation import studies
 from streamdask.studies.validation.injections import binomial_deviations, inject, recover
@@ -162,14 +164,21 @@ def test_the_prior_can_be_changed_but_the_grids_settings_cannot(m68_grid, old_mo
         m68_grid.fit(old_mock, overrides={"cluster.distance_kpc": 11})
 
 
+def posterior_of(densities, stars, foreground, prior):
+    edges = np.append(0, np.cumsum(densities.widths))
+    likelihood = SelectedCounts(Counts(edges[:-1], edges[1:], stars, densities.widths / edges[-1]), foreground)
+    fits = DrawFits.of(densities.expected[None], likelihood)
+    return Posterior(densities.ages, fits, likelihood, CompletenessPrior.of(1.0, prior), prior)
+
+
 @pytest.mark.parametrize("form", ["uniform", "log_uniform"])
 @pytest.mark.parametrize("oldest", [9997.51, 9998, 10_000, 10_002])
 def test_a_plateau_is_a_lower_limit_wherever_the_prior_ends(form, oldest):
     ages, widths = np.arange(5.0, 12_001, 5), np.ones(2)
     densities = Densities(ages, widths, np.outer(ages > 200, [10.0, 10.0]))
     prior = Prior(age=form, age_myr=(100, oldest), foreground_share=0)
-    (fit,) = fit_jointly(densities, np.array([[20, 20]]), prior, ForegroundModel.flat(widths))
-    assert fit.reaches_oldest_age and not fit.reaches_youngest_age
+    fit = posterior_of(densities, np.array([20, 20]), ForegroundPrior.of_list(None, prior), prior)
+    assert fit.is_lower_limit and not fit.reaches_youngest_age
     # The stars say only that the stream is older than 202.5 Myr, so the posterior is the prior from there on.
     median = (202.5 + oldest) / 2 if form == "uniform" else np.sqrt(202.5 * oldest)
     assert fit.age.quantile(0.5) == pytest.approx(median, rel=1e-4)
@@ -207,8 +216,9 @@ def test_the_joint_posterior_equals_a_direct_sum_of_poisson_terms(control):
     ages, widths, counts = np.arange(1.0, 7), np.full(4, 0.25), np.array([14, 9, 4, 2])
     densities = Densities(ages, widths, 10 * np.exp(-np.arange(4) / ages[:, None]))
     prior = Prior(stars_per_myr_per_arm=(0.1, 10), chance_of_no_foreground=0)
-    foreground = ForegroundModel(widths, mean=4.0, gamma_shape=6.0) if control else ForegroundModel.flat(widths)
-    (fit,) = fit_jointly(densities, counts[None], prior, foreground)
+    # Seven and a half control stars, and the strips' own error, make a Gamma prior of mean 4 and shape 6.
+    measured = ForegroundPrior.of_control(np.full(7, 4 / 7.5), counts.sum(), Prior(control_error=30**-0.5))
+    fit = posterior_of(densities, counts, measured if control else ForegroundPrior.of_list(None, prior), prior)
 
     log_rates, nodes = np.linspace(np.log(0.1), np.log(10), 700), (np.arange(400) + 0.5) / 400
     stream = np.exp(log_rates)[None, :, None, None] * densities.expected[:, None, None, :]
@@ -218,11 +228,32 @@ def test_the_joint_posterior_equals_a_direct_sum_of_poisson_terms(control):
         if control
         else stream.sum(-1, keepdims=True) * (shares / (1 - shares))[:, None]
     )
-    direct = (
-        stats.poisson.pmf(counts, stream + field * widths).prod(-1).mean(-1) * np.diff(densities.age_edges)[:, None]
-    )
+    direct = stats.poisson.pmf(counts, stream + field * widths).prod(-1).mean(-1) * np.diff(age_edges(ages))[:, None]
     direct /= direct.sum()
     assert_allclose(fit.age.probability, direct.sum(axis=1), atol=0.002)
     assert fit.log_rate.quantile(0.5) == pytest.approx(
         np.interp(0.5, np.cumsum(direct.sum(axis=0)), log_rates), abs=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("search", "kept"),
+    [
+        ({"completeness": 0.5}, "index % 2 == 0"),
+        ({"dec_deg": [-90, 40]}, "dec < 40"),
+        ({"ra_deg": [170, 240], "completeness": 0.5}, "ra < 240 and index % 2 == 0"),
+    ],
+)
+def test_a_fixed_galaxy_allows_for_the_search(m68, m68_grid, search, kept):
+    stars = m68.mock_catalogue(3000, rate=20, seed=1).query(kept)
+    summary = m68_grid.fit(stars, overrides={"search": search | {"purity": 1}}).summary
+    for block in (summary, summary["joint"]):
+        assert block["stars_per_myr_per_arm"]["value"] == pytest.approx(20, rel=0.1)
+    assert summary["reliable"] and summary["headline"]["method"] == "joint"
+
+
+def test_a_fixed_galaxy_allows_for_a_stated_purity(m68_grid, old_mock):
+    pure, impure = (m68_grid.fit(old_mock, overrides={"search.purity": each}).summary["joint"] for each in (1, 0.8))
+    assert impure["stars_per_myr_per_arm"]["value"] == pytest.approx(
+        0.8 * pure["stars_per_myr_per_arm"]["value"], rel=0.05
     )

@@ -61,7 +61,7 @@ def test_uneven_chances_keep_their_mean(mean, seed):
 
 
 def test_one_list_is_made_fitted_and_described(study):
-    row = json.loads(json.dumps(study.run(*plan(1)[0]), allow_nan=False))
+    row = json.loads(json.dumps(study.run(plan(1)[0]), allow_nan=False))
     assert row["speed"]["median"] == pytest.approx(row["truth"]["speed"], abs=15)
     assert row["rate"]["median"] == pytest.approx(row["truth"]["rate"], rel=0.7)
     assert "held: N_T" in describe_marginal_coverage(summarise_coverage([row]))

@@ -122,7 +122,7 @@ def census(
         _chosen(engine, ENGINES, "engine"),
         _chosen(mass_function, ("kroupa", "catalogue"), "mass function"),
         limits.checked_max_g(max_g),
-        None if draws is None else limits.checked_draws(draws, False)[0],
+        limits.checked_draws(draws, False),
         None if realisations is None else limits.checked_realisations(realisations),
         limits.checked_seed(seed),
     )

@@ -10,8 +10,6 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from streamdask._utils.version import __version__
-from streamdask.config.values import validate_config
-from streamdask.measurement.marginal_cautions import marginal_doubts
 from streamdask.studies.census.cluster_jobs import Outcome
 from streamdask.studies.census.cluster_list import Entry
 
@@ -28,7 +26,11 @@ COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "age": (float, "Myr", "the most probable age; empty if there is only a limit"),
     "age_lower": (float, "Myr", "the lower end of the age's 68% interval; empty if there is only a limit"),
     "age_upper": (float, "Myr", "the upper end of the age's 68% interval; empty if there is only a limit"),
-    "age_lower_95": (float, "Myr", "the lower end of the age's 95% interval, or the lower limit at 95%"),
+    "age_lower_95": (
+        float,
+        "Myr",
+        "the lower end of the age's 95% interval, or the lower limit, which holds at 95% or more",
+    ),
     "age_upper_95": (float, "Myr", "the upper end of the age's 95% interval; empty if there is only a limit"),
     "age_is_lower_limit": (bool, None, "whether the stars give only a lower limit"),
     "mass_loss": (float, _LOSS, "the median rate through BOTH arms, which is twice the rate in summary.json"),
@@ -44,11 +46,11 @@ COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "apocentre": (float, "kpc", "in the stream file's Galaxy"),
     "tidal_frequency": (float, "1 / Gyr", "sqrt(2) v_c / r at r = pericentre (1 + eccentricity)"),
     "engine": (str, None, "angles or orbits"),
-    "model_error": (float, None, "how far the stars turn from the model's stream, as a share of their way"),
+    "model_error": (float, None, "how far the stars bend from the model's stream, as a share of its length"),
     "clumping": (float, None, "the relative scatter of the counts, beyond Poisson's"),
     "foreground_share": (float, None, "the share of the counted stars that is taken for foreground"),
     "n_draws": (int, None, "the Galaxies that the result is marginalised over"),
-    "effective_draws": (float, None, "the number of equal draws that the weighted ones are worth"),
+    "effective_draws": (float, None, "the effective sample size of the draws"),
     "galaxy_pull": (float, None, "the tension, in sigma, between this stream's Galaxy and the others'"),
     "galaxy_weight": (float, None, "its weight in the common Galaxy: up to 1, and 0 if its own fit failed a check"),
     "failed_checks": (str, None, "the codes of the checks that withdrew the result, with commas between"),
@@ -74,7 +76,7 @@ def row_of(entry: Entry, alone: Outcome, together: Outcome, influence: Mapping[s
     if summary := together.get("summary"):
         row |= _measured(summary, row["mass"])
         # A narrower prior can help a fit converge. It cannot mend a misfit, so a fit that then passes is stuck.
-        misfits = {code: text for code, text in alone["doubts"] if code != "galaxy_not_converged"}
+        misfits = {code: text for code, text in alone["failed_checks"] if code != "galaxy_not_converged"}
         if misfits and summary["reliable"]:
             cause = f"Its fit alone failed, though its own report passes. {' '.join(misfits.values())}"
             row |= {"status": "unreliable", "failed_checks": ",".join(misfits), "cause": cause}
@@ -86,7 +88,6 @@ def row_of(entry: Entry, alone: Outcome, together: Outcome, influence: Mapping[s
 def _measured(summary: Mapping[str, Any], mass: float) -> Row:
     block = summary["marginal"]
     age, loss = block["age_myr"], block["mass_loss_msun_per_myr_per_arm"]
-    doubts = marginal_doubts(summary, validate_config(summary["config"]))
     row = {
         "status": "reliable" if summary["reliable"] else "unreliable",
         "n_stars": block["n_stars"],
@@ -102,8 +103,8 @@ def _measured(summary: Mapping[str, Any], mass: float) -> Row:
         "foreground_share": block["foreground_share"],
         "n_draws": block["draws"]["count"],
         "effective_draws": block["draws"]["effective"],
-        "failed_checks": ",".join(each.code for each in doubts),
-        "cause": " ".join(doubts),
+        "failed_checks": ",".join(summary["failed_checks"]),
+        "cause": " ".join(summary["warnings"][: len(summary["failed_checks"])]),
     }
     if not age["is_lower_limit"]:
         row |= {"age": age["map"], **{f"age_{bound}": age[bound] for bound in _BOUNDS}}

@@ -21,9 +21,10 @@ from streamdask.io.cache import digest
 from streamdask.io.paths import Location, read_input
 from streamdask.io.results import SUMMARY, claim_results_folder
 from streamdask.io.tables import ReadOptions, keep_list
-from streamdask.measurement.galaxy_fitting import GalaxyFit, counting_for, fit_galaxy
-from streamdask.measurement.galaxy_summary import described, sample, summarise_galaxy_fit
-from streamdask.measurement.marginal_cautions import doubts_of_the_galaxy
+from streamdask.measurement.checks import check_galaxy
+from streamdask.measurement.fitted_galaxy import GalaxyFit
+from streamdask.measurement.galaxy_summary import summarise_galaxy
+from streamdask.measurement.member_counts import cuts_for, fit_to_members
 from streamdask.measurement.star_selection import GivenStars
 from streamdask.measurement.stream_parts import Parts
 from streamdask.prediction import predict
@@ -139,22 +140,18 @@ def _fit_alone(plan: Plan, entry: Entry, folder: Location) -> Outcome:
         "sources": stream.file.sources,
         "notices": notices,
         "orbit": _orbit(parts),
-        **describe_fit(fit_galaxy(parts, selection, counting_for(parts, selection)), parts),
+        **describe_fit(fit_to_members(parts, selection, cuts_for(parts, selection)), parts),
     }
     return _save(folder / _ALONE, outcome)
 
 
 def describe_fit(fit: GalaxyFit, parts: Parts) -> Outcome:
     """All that the common Galaxy needs of one stream's fit."""
-    prior = sample(fit.family, fit.prior_mean, fit.prior_covariance)
-    blocks = {
-        "galaxy": described(sample(fit.family, fit.mean, fit.covariance), prior),
-        "galaxy_fit": summarise_galaxy_fit(fit),
-    }
+    blocks = summarise_galaxy(fit)
     return blocks | {
         "mean": fit.mean[:SHARED].tolist(),
         "covariance": fit.covariance[:SHARED, :SHARED].tolist(),
-        "doubts": [[each.code, str(each)] for each in doubts_of_the_galaxy(blocks, parts.config)],
+        "failed_checks": [[each.code, each.text] for each in check_galaxy(blocks, parts.config)],
     }
 
 

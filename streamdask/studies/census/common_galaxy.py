@@ -1,4 +1,4 @@
-"""The Galaxy that all streams of a census find together, and the one that each stream's fellows find without it."""
+"""The Galaxy that all streams of a census find together, and the one that the other streams find without it."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from streamdask.config.galaxy import SHARED_PARAMETERS
 from streamdask.config.values import validate_config
 from streamdask.dynamics.galaxy_family import PARAMETERS, SHARED, square_root
 from streamdask.inference.intervals import ONE_SIGMA
-from streamdask.measurement.galaxy_fitting import family_of
-from streamdask.measurement.galaxy_summary import described, sample
+from streamdask.measurement.fitted_galaxy import family_of
+from streamdask.measurement.galaxy_samples import described, sample
 from streamdask.measurement.stream_parts import Parts
 from streamdask.simulation.galaxy_draws import standard_normals
 from streamdask.studies.census.cluster_jobs import Outcome
@@ -35,10 +35,12 @@ class CommonGalaxy:
         self._origin, self._root = mean[:SHARED], square_root(covariance[:SHARED, :SHARED])
         whiten = np.linalg.pinv(self._root)
         self._factors = {
-            name: Factor.of_posterior(whiten @ (fit["mean"] - self._origin), whiten @ fit["covariance"] @ whiten.T)
+            name: Factor.of_posterior(
+                whiten @ (fit["mean"] - self._origin), whiten @ fit["covariance"] @ whiten.T
+            ).discounted()
             for name, fit in fits.items()
         }
-        self.used = [name for name, fit in fits.items() if not fit["doubts"]]
+        self.used = [name for name, fit in fits.items() if not fit["failed_checks"]]
         self.pooled = self._pool(self.used)
         self._without = {name: self._pool([each for each in self.used if each != name]) for name in self.used}
 
@@ -59,7 +61,7 @@ class CommonGalaxy:
             "pull": pull if set(self.used) - {name} else None,
             "shift": self.pooled.shift_from(others),
             "weight": float(self.pooled.weights[self.used.index(name)]) if name in self.used else 0.0,
-            "left_out_for": [code for code, _ in fit["doubts"]],
+            "left_out_for": [code for code, _ in fit["failed_checks"]],
             "model_error": fit["galaxy_fit"]["model_error"],
             "log_evidence": fit["galaxy_fit"]["log_evidence"],
             "alone": _shared(fit["galaxy"]),

@@ -20,6 +20,8 @@ DEGREES_OF_FREEDOM = 4.0
 _SCATTER_WIDTH, _SCATTERS = 0.5, np.arange(2.0, 0, -0.05) - 0.025
 # A direction whose precision a stream raises by less than this is one that it does not measure.
 _LEAST_PRECISION = 0.01
+# A fit's own numerical noise changes a gain in precision by about this much.
+_GAIN_NOISE = 0.2
 _MOST_ROUNDS, _SETTLED = 200, 1e-5
 
 
@@ -39,6 +41,10 @@ class Factor:
         is_measured = gains > _LEAST_PRECISION
         axes, variances, gains = axes.T[is_measured], variances[is_measured], gains[is_measured]
         return cls(axes, axes @ mean / variances / gains, 1 / gains)
+
+    def discounted(self) -> Factor:
+        """Widen the directions that are hardly measured, where dividing by the prior magnifies the fit's own noise."""
+        return Factor(self.axes, self.values, self.variances * (1 + (_GAIN_NOISE * self.variances) ** 2))
 
     def tension(self, mean: Array, covariance: Array) -> float:
         """Return how far this lies from a prediction, as the two-sided normal deviation that is as rare."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -12,10 +12,11 @@ import pandas as pd
 from streamdask._utils.arrays import Array
 from streamdask._utils.progress import progress_bar
 from streamdask.config.schema import Prior
-from streamdask.inference.densities import Densities
+from streamdask.inference.count_priors import CompletenessPrior, ForegroundPrior
 from streamdask.inference.intervals import ONE_SIGMA
-from streamdask.inference.joint import ForegroundModel, fit_jointly
-from streamdask.inference.paper import fit_as_the_paper
+from streamdask.inference.likelihood import Counts, SelectedCounts
+from streamdask.inference.paper import Densities, fit_as_the_paper
+from streamdask.inference.posterior import DrawFits, Posterior
 from streamdask.measurement.grid import Grid, contents_of
 from streamdask.measurement.mock_request import MockRequest
 from streamdask.measurement.stream_parts import Parts
@@ -61,9 +62,8 @@ def inject(parts: Parts, selector: Selector, ages: Array, rates: Array, seed: in
 
 def recover(grid: Grid, injections: Injections, prior: Prior) -> pd.DataFrame:
     """Fit each stream, and return a row with its truth, both methods' estimates, and their intervals."""
-    rows = _in_batches(
-        "fit-injections", "Fitting injections", _fit, (contents_of(grid).densities, prior), list(injections.counts)
-    )
+    shared = contents_of(grid).densities, contents_of(grid).bins, prior
+    rows = _in_batches("fit-injections", "Fitting injections", _fit, shared, list(injections.counts))
     return pd.DataFrame(rows).assign(true_age=injections.ages, true_rate=injections.rates)
 
 
@@ -107,13 +107,28 @@ def _observe(shared: tuple[MockMaker, Selector, AngleBins], streams: list[tuple[
     return counts
 
 
-def _fit(shared: tuple[Densities, Prior], batch: list[Array]) -> list[dict[str, float]]:
-    densities, prior = shared
+def posteriors(densities: Densities, bins: AngleBins, counts: Array, prior: Prior) -> Iterator[Posterior]:
+    """Fit each row of counts as `fit` does a complete member list."""
+    even, seen = bins.widths / bins.widths.sum(), densities.totals > 0
+    foreground, complete = ForegroundPrior.of_list(None, prior), CompletenessPrior.of(1.0, prior)
+    likelihoods = [SelectedCounts(Counts(bins.lower, bins.upper, row, even), foreground) for row in counts]
+    for likelihood, logs in zip(likelihoods, likelihoods[0].log_for_each(densities.shares[seen], counts), strict=True):
+        yield Posterior(densities.ages, DrawFits.from_logs(densities.totals[None], logs), likelihood, complete, prior)
+
+
+def draw_foreground_shares(prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """Draw the foreground's share from its prior: either none at all, or a Beta(1, b) share."""
+    if prior.foreground_share == 0:
+        return np.zeros(count)
+    return rng.beta(1, 1 / prior.foreground_share - 1, count) * (rng.random(count) >= prior.chance_of_no_foreground)
+
+
+def _fit(shared: tuple[Densities, AngleBins, Prior], batch: list[Array]) -> list[dict[str, float]]:
+    densities, bins, prior = shared
     rows = []
-    fits = fit_jointly(densities, np.array(batch), prior, ForegroundModel.flat(densities.widths))
-    for counts, joint in zip(batch, fits, strict=True):
+    for counts, joint in zip(batch, posteriors(densities, bins, np.array(batch), prior), strict=True):
         paper, log_rate = fit_as_the_paper(densities, counts), joint.log_rate
-        inner, outer = joint.age_intervals(joint.reaches_oldest_age)
+        inner, outer = joint.shortest_age_intervals(joint.is_lower_limit)
         intervals: dict[str, Any] = {
             "age_68": inner,
             "age_95": outer,

@@ -10,12 +10,19 @@ import numpy as np
 from streamdask._utils.progress import note
 from streamdask.config.limits import checked_count
 from streamdask.errors import StreamdaskError
-from streamdask.inference.joint import ForegroundModel, draw_foreground_shares, fit_jointly
 from streamdask.inference.paper import fit_as_the_paper
-from streamdask.measurement.galaxy_fitting import family_of
+from streamdask.measurement.fitted_galaxy import family_of
 from streamdask.measurement.grid import Grid, contents_of
 from streamdask.stream import Stream, parts_of
-from streamdask.studies.validation.injections import Injections, coverage, inject, recover, rng_for
+from streamdask.studies.validation.injections import (
+    Injections,
+    coverage,
+    draw_foreground_shares,
+    inject,
+    posteriors,
+    recover,
+    rng_for,
+)
 from streamdask.studies.validation.marginal_coverage import CoverageStudy, plan, summarise_coverage
 
 YOUNG_AGES_MYR = (1300.0, 2500.0)
@@ -54,7 +61,7 @@ def marginal_study(stream: Stream, galaxies: int, seed: int) -> dict[str, Any]:
     rows: list[dict[str, Any]] = []
     for case in cases:
         note(f"Mock list {len(rows) + 1} of {len(cases)}")
-        rows.append(study.run(*case))
+        rows.append(study.run(case))
     return {"marginal_coverage": summarise_coverage(rows), "marginal_lists": rows}
 
 
@@ -103,20 +110,17 @@ def age_excess_study(stream: Stream, grid: Grid, streams: int, seed: int) -> dic
 
 def noise_study(stream: Stream, grid: Grid, other: Grid, seed: int) -> dict[str, float]:
     """The largest total variation between the posteriors from two grids, over mock streams of 1 to 5 Gyr."""
-    ages = np.linspace(1000.0, min(5000.0, stream.config.grid.max_age_myr), 9)
-    rates = np.full(len(ages), stream.config.model.stars_per_myr_per_arm)
-    counts = inject(parts_of(stream), contents_of(grid).selector, ages, rates, seed + 4).counts
+    truths = np.linspace(1000.0, min(5000.0, stream.config.grid.max_age_myr), 9)
+    rates = np.full(len(truths), stream.config.model.stars_per_myr_per_arm)
+    counts = inject(parts_of(stream), contents_of(grid).selector, truths, rates, seed + 4).counts
     if not len(counts):
         raise StreamdaskError("No mock star reaches the window. Check it, and model.stars_per_myr_per_arm.")
-    flat, pair = (
-        ForegroundModel.flat(contents_of(grid).bins.widths),
-        (contents_of(grid).densities, contents_of(other).densities),
-    )
-    posteriors = {
+    bins, pair = contents_of(grid).bins, (contents_of(grid).densities, contents_of(other).densities)
+    ages = {
         "paper": [[fit_as_the_paper(densities, row).age for row in counts] for densities in pair],
-        "joint": [[fit.age for fit in fit_jointly(densities, counts, stream.config.prior, flat)] for densities in pair],
+        "joint": [[fit.age for fit in posteriors(densities, bins, counts, stream.config.prior)] for densities in pair],
     }
-    return {name: max(a.distance_to(b) for a, b in zip(*both, strict=True)) for name, both in posteriors.items()}
+    return {name: max(a.distance_to(b) for a, b in zip(*both, strict=True)) for name, both in ages.items()}
 
 
 def reference_numbers(stream: Stream, realisations: int, seed: int) -> dict[str, float]:

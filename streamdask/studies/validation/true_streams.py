@@ -14,16 +14,16 @@ import numpy as np
 from streamdask._utils.arrays import Array, Columns, take
 from streamdask.config.galaxy import Bar, Lmc
 from streamdask.dynamics.frames import SKY_COLUMNS
-from streamdask.dynamics.galaxy_family import PARAMETERS, Scene
+from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyModel
 from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.perturbers import with_bar, with_lmc
-from streamdask.measurement.galaxy_fitting import family_of
-from streamdask.measurement.marginalising import stripping_errors
+from streamdask.measurement.fitted_galaxy import family_of
+from streamdask.measurement.marginalisation import stripping_errors
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.track_residuals import BAND_DEG
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer
-from streamdask.stripping.release import Library, PassageLaws, mean_frequency, release
+from streamdask.stripping.release import Library, PassageLaws, mean_frequency, release_and_follow
 
 MAX_G = 20.0
 _STEP, _AGE_STEP_MYR = 0.15, 0.5
@@ -47,12 +47,12 @@ class TrueStreams:
 
     def at(self, offsets: Array, stripping: Array, perturbed: bool = False) -> TrueGalaxy:
         family = family_of(self.parts)
-        scene, static = family.at(offsets), family.mass_model.varied(*np.exp(offsets[:4])).field()
-        field = replace(scene.field, spherical=static.spherical, discs=static.discs, flattened=static.flattened)
+        model, static = family.at(offsets), family.mass_model.varied(*np.exp(offsets[:4])).field()
+        field = replace(model.field, spherical=static.spherical, discs=static.discs, flattened=static.flattened)
         if perturbed:
-            field = with_bar(with_lmc(field, Lmc(), scene.observer), Bar())
-        path = PastPath.trace(field, scene.point, self.oldest, self.parts.orbiting.spherical.radial_period)
-        return TrueGalaxy(self, offsets, stripping, replace(scene, field=field), path)
+            field = with_bar(with_lmc(field, Lmc(), model.observer), Bar())
+        path = PastPath.trace(field, model.point, self.oldest, self.parts.orbiting.spherical.radial_period)
+        return TrueGalaxy(self, offsets, stripping, replace(model, field=field), path)
 
     @cached_property
     def nominal(self) -> TrueGalaxy:
@@ -67,7 +67,7 @@ class TrueStreams:
 
     @cached_property
     def frequency_per_energy(self) -> float:
-        return self.parts.orbiting.pace(self.parts.config.model).frequency_per_energy
+        return self.parts.orbiting.orbital_frequencies(self.parts.config.model).frequency_per_energy
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class TrueGalaxy:
     maker: TrueStreams
     offsets: Array
     stripping: Array
-    scene: Scene
+    model: GalaxyModel
     path: PastPath
 
     def template(self, rng: np.random.Generator) -> Columns:
@@ -95,9 +95,9 @@ class TrueGalaxy:
     def tidal_energy(self) -> float:
         """The Jacobi radius times the Galaxy's pull at the stream file's pericentre, to which ΔE is proportional."""
         radius = self.maker.parts.orbiting.spherical.pericentre
-        static = replace(self.scene.field, bar=np.empty(0), satellite=np.empty(0))
+        static = replace(self.model.field, bar=np.empty(0), satellite=np.empty(0))
         pull = static.circular_speed(radius) ** 2 / radius
-        return float(np.cbrt(self.scene.mass * radius / pull) * pull)
+        return float(np.cbrt(self.model.mass * radius / pull) * pull)
 
     def _observe(self, rng: np.random.Generator, stars: Columns) -> tuple[Columns, Array]:
         sky = np.array([stars[name] for name in SKY_COLUMNS])
@@ -106,7 +106,7 @@ class TrueGalaxy:
 
     def _in_window(self, rng: np.random.Generator, age: float, count: int) -> Columns:
         """Strip `count` stars over a stream's life, and return the true sky coordinates of those in the window."""
-        maker, field, footprint = self.maker, self.scene.field, self.maker.parts.footprint
+        maker, field, footprint = self.maker, self.model.field, self.maker.parts.footprint
         ages, frequencies, sizes = self._strip(rng, age, count)
         window = np.ravel(footprint.window.angle_rad)
         lower, upper = _OTHER_WRAP * np.array([min(window[0], 0), max(window[-1], 0)])
@@ -115,8 +115,7 @@ class TrueGalaxy:
 
         energies = -frequencies / maker.frequency_per_energy * self.tidal_energy / maker.nominal.tidal_energy
         shapes = maker.library.shapes_of(maker.library.choose(rng, phase_at(self.path.pericentres, ages), sizes), sizes)
-        starts = release(field, self.path.at(field, ages), ages, energies, shapes)
-        sky = self.scene.observer.to_sky(field.advance(starts, -ages, 0.0, _STEP))
+        sky = self.model.observer.to_sky(release_and_follow(field, field, self.path, ages, energies, shapes, _STEP))
         stars = take(
             dict(zip(SKY_COLUMNS, sky, strict=True)) | {"stripping_age": ages},
             np.flatnonzero(np.isfinite(sky).all(axis=0)),

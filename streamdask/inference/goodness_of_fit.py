@@ -7,36 +7,41 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, xlogy
 
-from streamdask._utils.arrays import Array
-from streamdask.inference.joint import JointFit
+from streamdask._utils.arrays import Array, evenly_along
+from streamdask.inference.posterior import Posterior
 
 # A poor fit qualifies a result; a failed one, past about 4σ, withdraws it.
 POOR_FIT, FAILED_FIT = 0.05, 1e-4
 _BATCH, _MOST_REPLICATES, _ENOUGH_WORSE = 2000, 50_000, 40
-_WIDTH_REPLICATES = 200
+_WIDTH_REPLICATES, _MOST_STARS = 200, 2000
 _STARS_PER_GROUP = 12
 _MOST_GROUPS = 30
 _MAD_TO_SIGMA = 1.4826
 
 
-def predictive_p_value(fit: JointFit, counts: Array, rng: np.random.Generator) -> float:
-    """Return how often mock samples from the posterior fit worse than the real stars do, by the deviance."""
+def predictive_p_value(posterior: Posterior, shares: Array, rng: np.random.Generator) -> float:
+    """Return how often Poisson samples from a fixed Galaxy's posterior fit worse than the stars do, by the deviance.
+
+    `shares` are the model's, by (age, cell).
+    """
+    likelihood = posterior.likelihood
+    counts, control_stars = likelihood.counts.stars, likelihood.counts.control_stars
     stars = int(counts.sum())
     groups = int(np.clip(stars // _STARS_PER_GROUP, 2, min(_MOST_GROUPS, len(counts))))
     starts = np.linspace(0, len(counts), groups, endpoint=False).astype(int)
     observed, stream, field = (
         np.add.reduceat(each, starts, axis=-1)
-        for each in (counts, fit.densities.shares[fit.rows], fit.foreground.shape)
+        for each in (counts, shares[posterior.fitted_ages], likelihood.counts.foreground)
     )
-    cumulative, control_stars = np.cumsum(fit.age_and_share), fit.foreground.control_stars
+    cumulative = np.cumsum(posterior.node_weights)
     worse = drawn = 0
     # A small p needs many replicates, or the seed would decide the verdict.
     while worse < _ENOUGH_WORSE and drawn < _MOST_REPLICATES:
         cells = np.searchsorted(cumulative, cumulative[-1] * rng.random(_BATCH))
-        row, column = np.unravel_index(cells, fit.age_and_share.shape)
-        share = fit.shares[column, None]
+        row, column = np.unravel_index(cells, posterior.node_weights.shape)
+        share = likelihood.foreground_shares[column, None]
         # A shape from control strips is itself noisy, so each replicate has its own.
-        own_field = rng.dirichlet(control_stars * field, _BATCH) if np.isfinite(control_stars) else field
+        own_field = rng.dirichlet(control_stars * field + 1e-9, _BATCH) if np.isfinite(control_stars) else field
         model, truth = (_normalised((1 - share) * stream[row] + share * each) for each in (field, own_field))
         replicates = _deviance(rng.multinomial(stars, truth), stars * model)
         worse += int(np.sum(replicates >= _deviance(observed, stars * model)))
@@ -66,12 +71,6 @@ class CrossSection:
     narrow_p_value: float  # the chance that it is as narrow
 
 
-def ridge_and_width(profile: Array, offset_edges: Array) -> tuple[Array, Array]:
-    """Return the median offset and the 1σ width of the model's `profile` (bin, offset), in each bin."""
-    lower, ridge, upper = np.transpose([np.interp([0.16, 0.5, 0.84], row, offset_edges) for row in _summed(profile)])
-    return ridge, (upper - lower) / 2
-
-
 def _summed(profile: Array) -> Array:
     cumulative = np.cumsum(profile + 1e-9, axis=1)
     return np.hstack([np.zeros((len(profile), 1)), cumulative / cumulative[:, -1:]])
@@ -82,7 +81,7 @@ def compare_across(
 ) -> CrossSection:
     """Compare the stars' offsets from the track with the model's `profile` (bin, offset), as in paper §4.1."""
     cumulative = _summed(profile)
-    chosen = rng.permutation(len(angles))[:2000]
+    chosen = evenly_along(angles, _MOST_STARS)
     angles, offsets, bins = angles[chosen], offsets[chosen], bins[chosen]
     ridge, mocks = np.empty(len(angles)), np.empty((len(angles), _WIDTH_REPLICATES))
     for index in np.unique(bins):

@@ -27,7 +27,7 @@ GALAXY_LABELS = {
 _SCALES = {"halo_density_msun_kpc3": 1e-6, "cluster_mass_msun": 1e-3}
 # The terminal shows only these, which a stream measures best.
 MAIN_PARAMETERS = ("halo_mass_factor", "halo_flattening", "circular_speed_at_20_kpc_km_s", "cluster_distance_kpc")
-_CAUSES = {
+CAUSES = {
     "counts": "the counts, and their clumps",
     "galaxy": "the Galaxy and the Sun",
     "cluster": "the cluster",
@@ -59,7 +59,7 @@ def galaxy_table(summary: Summary, names: tuple[str, ...] | None = None) -> Rows
 def budget_table(summary: Summary) -> Rows:
     """A lower limit has no error, so its column is left out."""
     columns = {name.replace("_", " "): parts for name, parts in summary["error_budget"].items() if parts}
-    rows = [(label, *(f"{parts[cause]:.0%}" for parts in columns.values())) for cause, label in _CAUSES.items()]
+    rows = [(label, *(f"{parts[cause]:.0%}" for parts in columns.values())) for cause, label in CAUSES.items()]
     return [("1σ error from", *columns), *rows]
 
 
@@ -73,18 +73,39 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
         for name in ("position", "radial_velocity")
         if (each := fit["misfit"][name])
     ]
+    velocities, colour, near = fit["radial_velocities"], fit["colour"], fit["stars_near_track"]
+    of_all = f" of {near:,}" * (near > stars["position"])
+
+    def size(name: str) -> str:
+        return (
+            f"{fit[f'{name}_width_pc']:.0f} pc and {fit[f'{name}_dispersion_km_s']:.1f} km/s, which is "
+            f"{fit[f'{name}_width']:.1f} and {fit[f'{name}_velocity_width']:.1f} times the model's"
+        )
+
     return [
         (
             "stars that the Galaxy was fitted to",
-            f"{stars['position']:,}, of which {stars['proper_motion']:,} have proper motions "
+            f"{stars['position']:,}{of_all}, of which {stars['proper_motion']:,} have proper motions "
             f"and {stars['radial_velocity']:,} radial velocities",
+        ),
+        *(
+            [("radial velocities", f"{velocities['rejected']} of {velocities['given']} rejected")]
+            * bool(velocities["rejected"])
         ),
         ("fit of the Galaxy", f"{'converged' if fit['converged'] else 'not converged'} after round {fit['rounds']}"),
         ("misfit left in the best Galaxy", " and ".join(left) or "not measured"),
-        ("the model's own error", f"{fit['model_error']:.1%} of the way from the cluster"),
-        ("width", f"{fit['core_width']:.2f} times the model's, with {fit['envelope_share']:.0%} in an envelope"),
-        ("completeness", f"{share}, {'as stated' if completeness['stated'] else 'since none was stated'}"),
+        ("the model's own error", f"{fit['model_error']:.1%} of the distance along the stream"),
+        ("core", size("core")),
+        ("envelope", f"{fit['envelope_share']:.0%} of the members; {size('envelope')}"),
+        (
+            "colours",
+            "{shift_mag:+.3f} ± {scatter_mag:.3f} mag from the isochrone".format(**colour) if colour else "none",
+        ),
+        (
+            "completeness",
+            f"{share}, {'as stated' if completeness['stated'] else 'from the prior, since none was stated'}",
+        ),
         ("foreground", f"{block['foreground_share']:.0%} of the stars"),
         ("clumps and gaps", f"{block['clumping']:.0%} beyond Poisson's scatter"),
-        ("draws", f"{draws['count']}, worth {draws['effective']:.0f}; {len(draws['failed'])} failed; noise {noise}"),
+        ("draws", f"{draws['count']:,}; effective sample size {draws['effective']:.0f}; noise {noise}"),
     ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from streamdask._utils.progress import note
@@ -10,13 +11,16 @@ from streamdask.errors import Notice
 from streamdask.io.paths import Location
 from streamdask.io.results import check_results_folder, claim_results_folder
 from streamdask.io.tables import ReadOptions
-from streamdask.measurement.galaxy_fitting import can_vary_galaxy, counting_for
+from streamdask.measurement.fitted_galaxy import can_vary_galaxy
+from streamdask.measurement.fixed_galaxy import fit_grid
+from streamdask.measurement.grid import contents_of
 from streamdask.measurement.grid_request import GridRequest
-from streamdask.measurement.marginal_summary import add_marginal
-from streamdask.measurement.marginalising import marginalise
+from streamdask.measurement.marginalisation import marginalise
+from streamdask.measurement.member_counts import count_members, cuts_for
 from streamdask.measurement.mock_request import MockRequest
-from streamdask.measurement.result import Result, fit_of
+from streamdask.measurement.result import Result
 from streamdask.measurement.star_selection import GivenStars
+from streamdask.measurement.summary import summarise, with_marginal
 
 # Young enough that M68's window shows where the stream ends, and rich enough to stand out from the field.
 _MOCK_AGE_MYR, _MOCK_RATE, _MOCK_FIELD_STARS = 1400.0, 10.0, 1_000_000
@@ -32,9 +36,9 @@ def measure(
     catalogue: Any,
     options: ReadOptions | None,
     folder: Location | None,
-    draws: tuple[int, ...],
+    draws: int | None,
 ) -> Result:
-    """With no `draws`, the Galaxy is fixed. Whatever can be refused is refused before the folder exists."""
+    """With 0 `draws` the Galaxy is fixed. Whatever can be refused is refused before the folder exists."""
     parts, seed = request.parts, request.seed
     if folder is not None:
         check_results_folder(folder)
@@ -43,17 +47,19 @@ def measure(
         options = None
     given = GivenStars.for_fit(members, catalogue, options, request.kind, parts.config.name)
     selection = given.select_for_fit(parts.config, request.selector)
-    if draws and not can_vary_galaxy(parts):
-        selection, draws = replace(selection, warnings=[*selection.warnings, _NOT_VARIED]), ()
-    counting = counting_for(parts, selection) if draws else None
+    if draws != 0 and not can_vary_galaxy(parts):
+        selection, draws = replace(selection, warnings=[*selection.warnings, _NOT_VARIED]), 0
+    cuts = cuts_for(parts, selection)
     if folder is not None:
         request.prepare()
         claim_results_folder(folder)
     grid = request.compute() if folder is None else request.write(request.place_in(folder))
-    result = grid.fit(selection, seed=seed)
-    if counting:
-        marginal, fit = marginalise(parts, selection, counting, draws, seed, folder), fit_of(result)
-        result = Result(grid, fit, add_marginal(result.summary, fit, marginal), marginal)
+    fixed = fit_grid(contents_of(grid), selection, cuts.area, seed)
+    summary, marginal = summarise(fixed), None
+    if draws != 0:
+        marginal = marginalise(parts, partial(count_members, parts, selection, cuts), draws, seed, folder)
+        summary = with_marginal(summary, parts, selection, marginal)
+    result = Result(grid, fixed, summary, marginal)
     if folder is not None:
         result.save(folder)
     return result

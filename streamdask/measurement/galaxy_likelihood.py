@@ -11,7 +11,8 @@ from streamdask._utils.arrays import Array
 from streamdask.dynamics.galaxy_family import PARAMETERS
 from streamdask.errors import StreamdaskError, did_you_mean
 from streamdask.io.tables import ReadOptions
-from streamdask.measurement.galaxy_fitting import GalaxyFit, counting_for, fit_galaxy
+from streamdask.measurement.fitted_galaxy import GalaxyFit
+from streamdask.measurement.member_counts import cuts_for, fit_to_members
 from streamdask.measurement.star_selection import GivenStars
 from streamdask.measurement.stream_parts import Parts
 
@@ -26,7 +27,7 @@ class GalaxyLikelihood:
 
     def __init__(self, fit: GalaxyFit) -> None:
         self._fit = fit
-        self.prior_mean, self.prior_covariance = fit.prior_mean, fit.prior_covariance
+        self.prior_mean, self.prior_covariance = fit.model.prior_mean, fit.prior_covariance
         self.best, self.covariance = fit.mean, fit.covariance
 
     def __call__(self, offsets: Sequence[float] | Array | Mapping[str, float]) -> float:
@@ -38,14 +39,14 @@ class GalaxyLikelihood:
 
     def log_prior(self, offsets: Sequence[float] | Array | Mapping[str, float]) -> float:
         """Return the log density of the stream file's prior, up to a constant. It ignores parameters held fixed."""
-        normals = np.linalg.lstsq(self._fit.prior_root, _as_vector(offsets) - self.prior_mean)[0]
+        normals = np.linalg.lstsq(self._fit.model.prior_root, _as_vector(offsets) - self.prior_mean)[0]
         return -float(normals @ normals) / 2
 
 
 def galaxy_likelihood(parts: Parts, members: Any, max_g: Any, options: ReadOptions | None) -> GalaxyLikelihood:
     given = GivenStars.for_fit(members, None, options, "members", parts.config.name)
     selection = given.select_for_fit(parts.config, parts.selector("members", max_g))
-    return GalaxyLikelihood(fit_galaxy(parts, selection, counting_for(parts, selection)))
+    return GalaxyLikelihood(fit_to_members(parts, selection, cuts_for(parts, selection)))
 
 
 def _as_vector(offsets: Sequence[float] | Array | Mapping[str, float]) -> Array:

@@ -1,0 +1,192 @@
+"""Fits the Galaxy to one stream's stars."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from streamdask._utils.arrays import Array, Columns, evenly_along
+from streamdask._utils.progress import progress_bar
+from streamdask._utils.units import KM_S_PER_KPC_MYR, MAS_YR_PER_RAD_MYR
+from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyFamily, square_root
+from streamdask.errors import StreamdaskError
+from streamdask.inference import galaxy_fit
+from streamdask.inference.galaxy_fit import GalaxyPosterior
+from streamdask.inference.membership import StreamLimits
+from streamdask.inference.model_error import ModelError
+from streamdask.inference.observations import Observations, Ridge
+from streamdask.measurement.galaxy_samples import sample
+from streamdask.measurement.stream_parts import Parts
+from streamdask.selection.selector import Selector
+from streamdask.selection.track_residuals import TrackResiduals
+from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker
+from streamdask.stripping.release import Library, mean_frequency
+from streamdask.stripping.spray import Spray
+from streamdask.stripping.thinning import Pool
+
+_RIDGE_POOL, _QUIET_RIDGE_STARS = 20_000, 4 * RIDGE_STARS
+# The ridge is that of a stream old enough for stars of the mean speed to come this much further than the last star.
+_RIDGE_OVERSHOOT = 1.2
+# The stream's own age is not yet known. In the same terms, these span the ages that it may have.
+_OTHER_OVERSHOOTS = np.array([0.6, 0.75, 0.9, 1.2, 1.8, 3.0])
+_LEAST_ROOM = np.array([5.0, 3.0])  # The limits on an envelope are at least so many of the model's widths.
+
+
+@dataclass(frozen=True)
+class RidgeModel:
+    """The stream's ridge in any Galaxy of the prior, with the model's own error and the limits on the stream's width.
+
+    The prior of the offsets, which follow `PARAMETERS`, is `prior_mean` + `prior_root` @ (standard normal numbers).
+    `widths` are the ridge's usual ones in the stream file's Galaxy, on the sky in pc and in motion in km/s.
+    """
+
+    ridges: RidgeMaker
+    prior_mean: Array
+    prior_root: Array
+    error: ModelError
+    fixed_ridge: Ridge  # in the stream file's own Galaxy
+    widths: Array
+    limits: StreamLimits
+
+    @classmethod
+    def of(
+        cls, parts: Parts, residuals: TrackResiduals, stars: Columns, nodes: Array, ages: Array | None, count: int
+    ) -> RidgeModel:
+        """Follow `count` model stars, as far from the cluster as the real `stars` lie."""
+        config, family, settings = parts.config, family_of(parts), parts.config.membership
+        overshoot, others = _RIDGE_OVERSHOOT, _OTHER_OVERSHOOTS
+        if ages is not None:
+            others = np.clip(ages * mean_frequency(config.model) / np.abs(nodes).max(), *_OTHER_OVERSHOOTS[[0, -1]])
+            overshoot = float(others[1])
+        pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, _RIDGE_POOL)
+        ridges = RidgeMaker(family, pool.evenly(count), residuals, nodes)
+        ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
+        mean, covariance = family.prior(config.galaxy_prior)
+        fixed, path = ridges.at(np.zeros(len(PARAMETERS))), residuals.path(nodes, parts.orbiting.observer)
+        error = ModelError.along(nodes, path, fixed.width, _age_effects(parts, ridges, mean, others), settings)
+
+        sky_deg, motion = fixed.width[:, 0], np.sqrt(np.mean(fixed.width[:, 2:4] ** 2, axis=1))
+        sizes = [1e3 * np.radians(sky_deg), motion * KM_S_PER_KPC_MYR / MAS_YR_PER_RAD_MYR] * path.distance
+        widths = np.median(sizes, axis=1)
+        # A heavy cluster's own stream may come near the limits, and must still have room.
+        most = np.maximum([settings.max_width_pc, settings.max_dispersion_km_s] / widths, _LEAST_ROOM)
+        limits = StreamLimits(
+            most,
+            most * np.median([sky_deg, motion], axis=1),
+            settings.max_envelope_share,
+            settings.max_colour_scatter_mag,
+        )
+        return cls(ridges, mean, square_root(covariance), error, fixed, widths, limits)
+
+    @property
+    def size(self) -> int:
+        return self.prior_root.shape[1]
+
+    @property
+    def rough(self) -> int | None:
+        """The halo's flattening sets how an orbit precesses, and so decides which resonances it meets."""
+        free = [name for name, row in zip(PARAMETERS, self.prior_root, strict=True) if row.any()]
+        return free.index("halo_flattening") if "halo_flattening" in free else None
+
+    def at(self, normals: Array) -> Ridge:
+        return self.ridges.at(self.prior_mean + self.prior_root @ normals)
+
+
+@dataclass(frozen=True)
+class GalaxyFit:
+    """A stream's stars, and the Galaxy that they ask for. Of a very long list, only some stars are `fitted`."""
+
+    stars: Columns
+    observations: Observations
+    fitted: Observations
+    model: RidgeModel
+    posterior: GalaxyPosterior
+
+    @property
+    def family(self) -> GalaxyFamily:
+        return self.model.ridges.family
+
+    @property
+    def mean(self) -> Array:
+        return self.model.prior_mean + self.model.prior_root @ self.posterior.mean
+
+    @property
+    def covariance(self) -> Array:
+        root = self.model.prior_root @ self.posterior.root
+        return root @ root.T
+
+    @property
+    def prior_covariance(self) -> Array:
+        return self.model.prior_root @ self.model.prior_root.T
+
+    @cached_property
+    def samples(self) -> Columns:
+        """A sample of the posterior, in physical units."""
+        return sample(self.family, self.mean, self.covariance)
+
+    @property
+    def sky_ridge(self) -> Array:
+        """The rows Δθ̄1 and offset from the track (deg) of the stars' mean, core and envelope together, at the nodes."""
+        fit = self.posterior
+        (core, envelope, _), middle = fit.mixture.shares, (fit.ridge.centre + fit.correction)[:, 0]
+        return np.array([self.observations.nodes, middle + envelope / (core + envelope) * fit.mixture.envelope_offset])
+
+    @cached_property
+    def membership(self) -> Array:
+        return self.posterior.membership(self.observations).of_stream
+
+    def offsets(self, normals: Array) -> Array:
+        """Turn rows of standard normal numbers into draws. Those of the Galaxy decide the Galaxy alone."""
+        return self.mean + normals[:, np.diag(self.covariance) > 0] @ square_root(self.covariance).T
+
+    def log_likelihood(self, offsets: Array) -> float:
+        return galaxy_fit.log_likelihood(self.fitted, self.model.ridges.at(offsets), self.posterior, self.model.error)
+
+
+def can_vary_galaxy(parts: Parts) -> bool:
+    return parts.orbiting.galaxy.is_compiled
+
+
+def family_of(parts: Parts) -> GalaxyFamily:
+    if not can_vary_galaxy(parts):
+        raise StreamdaskError("Only a static, axisymmetric potential can be varied. Use --fixed-galaxy with this one.")
+    orbiting = parts.orbiting
+    return GalaxyFamily(orbiting.galaxy.mass_model, orbiting.field, orbiting.sun, orbiting.cluster)
+
+
+def pool_for(parts: Parts, span: tuple[float, float], overshoot: float, count: int, seed: int = 0) -> Pool:
+    """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end."""
+    config, reference = parts.config, family_of(parts).at(np.zeros(len(PARAMETERS)))
+    orbit, library = parts.orbiting.orbital_frequencies(config.model), Library.of(parts.orbiting.escapers)
+    oldest = max(overshoot * np.abs(span).max() / mean_frequency(config.model), 1.5 * orbit.radial_period)
+    spray = Spray.draw(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), count, seed)
+    return Pool.of(spray, orbit.frequency_per_energy, span)
+
+
+def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, ages: Array | None = None) -> GalaxyFit:
+    """Fit located stars. `ages` are the youngest, middle and oldest that the counts allow, if they are known."""
+    residuals = TrackResiduals(selector)
+    observations = residuals.of_stars(stars, parts.gaia, parts.config.membership.velocity_jitter_km_s)
+    fitted = observations.take(evenly_along(observations.places, parts.config.membership.max_stars))
+    # On a chaotic orbit each model star moves at random as the Galaxy changes, and only more of them quieten the ridge.
+    for ridge_stars in (RIDGE_STARS, _QUIET_RIDGE_STARS):
+        # One BLAS thread gives the same rounding on any number of cores, and is faster for matrices this small.
+        with progress_bar("Fitting the Galaxy", galaxy_fit.ROUNDS) as advance, threadpool_limits(1, "blas"):
+            model = RidgeModel.of(parts, residuals, stars, observations.nodes, ages, ridge_stars)
+            posterior = galaxy_fit.fit_galaxy(
+                fitted, model.at, model.size, model.error, model.limits, advance, model.rough
+            )
+        if posterior.has_converged:
+            break
+    return GalaxyFit(stars, observations, fitted, model, posterior)
+
+
+def _age_effects(parts: Parts, ridges: RidgeMaker, offsets: Array, overshoots: Array) -> Array:
+    """Return how far the ridges of streams of other ages lie from the fit's. A larger spray gives them."""
+    nodes, overshoot = ridges.nodes, min(1.2 * overshoots[-1], _OTHER_OVERSHOOTS[-1])
+    pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, 2 * _RIDGE_POOL, seed=1)
+    ages = overshoots * np.abs(nodes).max() / pool.mean_speed
+    return replace(ridges, spray=pool.evenly(8 * RIDGE_STARS)).at_ages(offsets, ages) - ridges.at(offsets).centre

@@ -1,0 +1,194 @@
+"""Fits the counts along the stream in draws of the Galaxy, adding draws where they matter until the noise is small."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamdask._utils.arrays import Array, Columns, concatenate
+from streamdask._utils.progress import note
+from streamdask.config.schema import Config, Trust
+from streamdask.dynamics.galaxy_family import PARAMETERS, SHARED
+from streamdask.errors import StreamdaskError
+from streamdask.inference.budget import error_budget
+from streamdask.inference.count_priors import CompletenessPrior
+from streamdask.inference.likelihood import Likelihood
+from streamdask.inference.posterior import DrawFits, Posterior
+from streamdask.inference.proposals import Stage, importance
+from streamdask.io.paths import Location
+from streamdask.io.store import new_record, place_store
+from streamdask.measurement.count_fit import CountFit
+from streamdask.measurement.fitted_galaxy import GalaxyFit, pool_for
+from streamdask.measurement.member_counts import CountedStars
+from streamdask.measurement.stream_parts import Parts, selection_parts
+from streamdask.parallel.cluster import map_in_order
+from streamdask.parallel.draw_store import DRAWS_PER_TASK, DrawStore
+from streamdask.simulation.galaxy_draws import (
+    DRAW_PARAMETERS,
+    STARS_PER_DRAW,
+    DrawMaker,
+    draw_ages,
+    standard_normals,
+)
+from streamdask.stripping.accuracy import FREQUENCY_ERROR
+
+MOST_DEFAULT_DRAWS = 4096
+# Stars at a fifth of the mean speed are too rare to matter, so older ones have all left the bins.
+_DRAW_POOL, _DRAW_OVERSHOOT = 150_000, 5.0
+_DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32
+# The error of ln(mean ΔΩ̄1), where the stream file gives none.
+# Only three N-body runs measure a prediction's, so it is doubled.
+_FREQUENCY_ERRORS = {"calibrated": 0.05, "predicted": round(2 * FREQUENCY_ERROR, 2)}
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """All that went into the marginal result. `draws` holds the arrays of the draws' store.
+
+    `normals` are the draws in units of their spread before the counts were seen, and `importance` their weights.
+    """
+
+    counted: CountedStars
+    maker: DrawMaker
+    draws: Columns
+    normals: Array
+    importance: Array
+    fit: CountFit
+
+    @property
+    def galaxy(self) -> GalaxyFit:
+        return self.counted.galaxy
+
+    @property
+    def failed(self) -> Array:
+        return np.flatnonzero(np.isnan(self.draws["expected_stars"][:, 0]))
+
+    @cached_property
+    def budget(self) -> dict[str, dict[str, float]]:
+        posterior, likelihood = self.fit.posterior, self.counted.likelihood.idealised()
+        known = CompletenessPrior(np.median(posterior.completeness.values, keepdims=True))
+        fits = _fit_draws(np.where(self.importance[..., None] > 0, self.fit.expected, np.nan), likelihood)
+        ideal = Posterior(posterior.ages, fits, likelihood, known, posterior.prior, self.importance)
+        causes = np.split(self.normals, [SHARED, len(PARAMETERS)], axis=1)
+        return error_budget(posterior, ideal, dict(zip(("galaxy", "cluster", "stripping_model"), causes, strict=True)))
+
+
+def marginalise(
+    parts: Parts, count: Callable[[Array | None], CountedStars], draws: int | None, seed: int, folder: Location | None
+) -> Marginal:
+    """Take some `draws`, or by default as many as make the noise small.
+
+    `count` fits the Galaxy and counts the stars, given the youngest, middle and oldest ages if they are known. The
+    ridge depends on the age, so if a few draws bound the age, that is done again.
+    """
+    counted = count(None)
+    if (draws is None or draws >= 2 * _PILOT_DRAWS) and counted.may_bound_age:
+        pilot = _over_draws(parts, counted, _PILOT_DRAWS, 0, None).fit.posterior
+        if not pilot.is_lower_limit:
+            counted = count(pilot.age.quantile(np.array([0.025, 0.5, 0.975])))
+    return _over_draws(parts, counted, draws, seed, folder)
+
+
+def has_converged(posterior: Posterior, trust: Trust) -> bool:
+    is_quiet = posterior.noise is not None and posterior.noise <= trust.max_noise
+    return is_quiet and posterior.effective_sample_size >= trust.min_effective_draws
+
+
+def stripping_errors(config: Config) -> Array:
+    """Return the 1σ calibration errors, in the order of `STRIPPING_PARAMETERS`."""
+    prior = config.galaxy_prior
+    usual = _FREQUENCY_ERRORS[config.model.origin]
+    frequency = usual if prior.stripping_frequency is None else prior.stripping_frequency
+    return np.array([frequency, prior.stripping_spread, prior.stripping_contrast])
+
+
+def _over_draws(parts: Parts, counted: CountedStars, asked: int | None, seed: int, folder: Location | None) -> Marginal:
+    """Each stage follows from those before it, so a stopped run resumes, and more draws keep the first ones."""
+    config, galaxy, bins, errors = parts.config, counted.galaxy, counted.bins, stripping_errors(parts.config)
+    slowest = np.exp(-3 * np.hypot(errors[0], config.galaxy_prior.cluster_mass / 3))
+    pool = pool_for(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest, _DRAW_POOL, seed)
+    ages = draw_ages(config.grid.max_age_myr)
+    maker = DrawMaker(galaxy.family, config.model, pool, parts.gaia, counted.cuts, bins, ages, seed, galaxy.sky_ridge)
+    record = _record(parts, maker, counted) if folder else {}
+    store = DrawStore(maker, folder and place_store(folder, "draws", record), record)
+
+    stages, most = [Stage.first(len(DRAW_PARAMETERS), len(ages))], asked or MOST_DEFAULT_DRAWS
+    normals, batches, fits = np.empty((0, len(DRAW_PARAMETERS))), [], []
+    while True:
+        stage = stages[-1]
+        drawn = stage.mean + standard_normals(stage.numbers.stop, seed)[stage.numbers] @ stage.root.T
+        rows = np.hstack([galaxy.offsets(drawn[:, : len(PARAMETERS)]), drawn[:, len(PARAMETERS) :] * errors])
+        numbers = stage.numbers[: most - stage.numbers.start]
+        batches.append(store.draws(numbers, rows, ages[stage.ages][-1]))
+        fits.append(
+            _fit_draws(np.where(stage.ages[:, None], _expected(batches[-1], maker), np.nan), counted.likelihood)
+        )
+        normals = np.vstack([normals, drawn[: len(numbers)]])
+        if np.isnan(batches[0]["expected_stars"]).all():
+            raise StreamdaskError(f"The cluster's orbit could be followed in none of {len(normals)} draws. Check it.")
+        weights = importance(stages, normals)
+        posterior = Posterior(
+            ages, DrawFits.joined(fits), counted.likelihood, counted.completeness, counted.prior, weights
+        )
+        note(
+            f"{len(normals):,} draws; effective sample size {posterior.effective_sample_size:.0f}"
+            + ("" if posterior.noise is None else f"; noise {posterior.noise:.3f}")
+        )
+        if len(normals) >= most or (asked is None and has_converged(posterior, config.trust)):
+            break
+        stages.append(stage.next(normals, posterior.weights, ages, DRAWS_PER_TASK))
+    store.finish(len(normals))
+    draws = concatenate(batches)
+    fit = CountFit(posterior, _expected(draws, maker), draws["radius"], counted.rejected)
+    return Marginal(counted, maker, draws, normals, weights, fit)
+
+
+def _expected(draws: Columns, maker: DrawMaker) -> Array:
+    return draws["surface_density"] * draws["expected_stars"][..., None] * maker.bins.widths.astype(np.float32)
+
+
+def _fit_draws(expected: Array, likelihood: Likelihood) -> DrawFits:
+    batches = [expected[first : first + _DRAWS_PER_FIT] for first in range(0, len(expected), _DRAWS_PER_FIT)]
+    return DrawFits.joined(list(map_in_order("fit-draws", _fit_batch, likelihood, batches)))
+
+
+def _fit_batch(likelihood: Likelihood, expected: Array) -> DrawFits:
+    return DrawFits.of(expected.astype(float), likelihood)
+
+
+def _record(parts: Parts, maker: DrawMaker, counted: CountedStars) -> dict[str, Any]:
+    """The draws depend on the stars and on the priors too, through the Galaxy's fit and through the proposals."""
+    selector, galaxy, values = maker.cuts.selector, counted.galaxy, parts.recorded_config()
+    stream = parts.settings_of(*selection_parts(selector.kind))
+    stream |= {name: values.get(name, {}) for name in ("galaxy_prior", "grid", "prior", "membership")}
+    counts, likelihood = counted.likelihood.counts, counted.likelihood
+    settings = {
+        "selection": selector.kind,
+        "max_g": selector.max_g,
+        "seed": maker.seed,
+        "stars_per_draw": STARS_PER_DRAW,
+        "main_component_only": maker.cuts.main_component_only,
+        "search_area": _checksum(_covered(maker)),
+        "stars": _checksum(counts.lower, counts.upper, counts.stars, counts.foreground),
+        "search": _checksum(likelihood.stream_stars, counted.completeness.values, np.array(counted.may_bound_age)),
+        "galaxy": _checksum(galaxy.mean, galaxy.covariance, galaxy.sky_ridge),
+        "stream": stream,
+    }
+    return new_record("draws", settings, values)
+
+
+def _covered(maker: DrawMaker) -> Array:
+    """Know a search's area by the sky that it covers, whichever file it came from."""
+    if maker.cuts.area is None:
+        return np.zeros(0)
+    return maker.cuts.area.covers(*np.mgrid[0:360:0.3, -90:90:0.3].reshape(2, -1))
+
+
+def _checksum(*arrays: Array) -> str:
+    rounded = (np.nan_to_num(np.asarray(each, np.float32), nan=-1.0).round(3) + np.float32(0) for each in arrays)
+    return hashlib.sha256(b"".join(each.tobytes() for each in rounded)).hexdigest()[:12]

@@ -1,0 +1,118 @@
+"""A result's fits as datasets, as a table, and as arrays to draw."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamdask._utils.version import __version__
+from streamdask.inference.posterior import Posterior
+from streamdask.measurement.fixed_galaxy import FixedFit
+from streamdask.report.plot_data import FitData, MarginalData
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from streamdask.measurement.marginalisation import Marginal
+
+_RATE_BINS = 200
+_PER_MYR, _NUMBER = {"units": "1 / Myr"}, {"units": "1"}
+
+
+def fixed_dataset(fixed: FixedFit, summary: Mapping[str, Any]) -> xr.Dataset:
+    paper = {
+        "paper_age_density": ("age", fixed.paper.age.density, _PER_MYR),
+        "log_likelihood": ("age", fixed.paper.log_likelihood, _NUMBER),
+    }
+    attributes = {"streamdask_version": __version__, "config": json.dumps(summary["config"]), "method": "joint"}
+    attributes["reliable"] = str(summary["joint"]["reliable"]).lower()
+    return _dataset(fixed.joint.posterior).assign(paper).assign_attrs(attributes)
+
+
+def marginal_dataset(marginal: Marginal) -> xr.Dataset:
+    from streamdask.parallel.draw_store import as_dataset
+
+    posterior = marginal.fit.posterior
+    weight = "draw", posterior.draw_weights, _NUMBER | {"long_name": "each draw's share of the posterior"}
+    draws = as_dataset(marginal.draws, marginal.maker, {})
+    return draws.merge(_dataset(posterior).assign(weight=weight), compat="override")
+
+
+def age_table(fixed: FixedFit, marginal: Marginal | None) -> bytes:
+    """Return posterior.csv, in which the headline's density is averaged over the grid's bins of age."""
+    paper, joint = fixed.paper, fixed.joint.posterior.age
+    headline = marginal.fit.posterior.age if marginal else joint
+    columns = {
+        "age_myr": paper.age.values,
+        "posterior_per_myr": paper.age.density,
+        "log_likelihood": paper.log_likelihood,
+        "joint_posterior_per_myr": joint.density,
+        "headline_posterior_per_myr": np.diff(headline.share_below(paper.age.edges)) / np.diff(paper.age.edges),
+    }
+    np.savetxt(
+        table := io.BytesIO(), np.transpose([*columns.values()]), "%.9g", ",", header=",".join(columns), comments=""
+    )
+    return table.getvalue()
+
+
+def plot_data(fixed: FixedFit, marginal: Marginal | None) -> FitData:
+    joint, tables = fixed.joint, fixed.grid.tables
+    at_best_age = np.arange(len(joint.posterior.ages))[None] == joint.posterior.age.best
+    up_to_the_tip = np.array([tables.isochrone.bp_rp, tables.isochrone.g])[:, : tables.isochrone.tip + 1]
+    return FitData(
+        joint.counts.lower,
+        joint.counts.upper,
+        joint.counts.stars,
+        *joint.model_counts(at_best_age),
+        pericentres=tables.pericentres,
+        selected=replace(fixed.selection.plot_data, isochrone=up_to_the_tip),
+        marginal=_marginal_plot_data(marginal) if marginal else None,
+    )
+
+
+def _dataset(posterior: Posterior) -> xr.Dataset:
+    import xarray as xr
+
+    log_edges, myr = np.linspace(*posterior.log_rate.equal_tails(1 - 1e-8), _RATE_BINS + 1), {"units": "Myr"}
+    return xr.Dataset(
+        {
+            "probability": (("age", "rate"), posterior.over_rates(log_edges), _NUMBER),
+            "age_density": ("age", posterior.age.density, _PER_MYR),
+        },
+        {
+            "age": ("age", posterior.ages, myr),
+            "age_lower": ("age", posterior.edges[:-1], myr),
+            "age_upper": ("age", posterior.edges[1:], myr),
+            "rate": ("rate", np.exp((log_edges[1:] + log_edges[:-1]) / 2), _PER_MYR | {"long_name": "N_T"}),
+        },
+    )
+
+
+def _marginal_plot_data(marginal: Marginal) -> MarginalData:
+    galaxy, fit = marginal.galaxy, marginal.fit
+    stars, posterior, track = galaxy.observations, galaxy.posterior, galaxy.model.ridges.residuals.of_track
+    stream, foreground = fit.model_counts(fit.posterior.weights)
+    best, fixed = posterior.ridge.centre, galaxy.model.fixed_ridge.centre
+    return MarginalData(
+        angles=stars.places,
+        values=stars.values + track(stars.places, stars.values[:, 0]),
+        errors=stars.errors,
+        residuals=stars.values - stars.blend @ best,
+        membership=galaxy.membership,
+        nodes=stars.nodes,
+        ridge=best + track(stars.nodes, best[:, 0]),
+        width=posterior.ridge.width,
+        correction=posterior.correction,
+        fixed_ridge=fixed + track(stars.nodes, fixed[:, 0]),
+        lower=fit.counts.lower,
+        upper=fit.counts.upper,
+        counts=fit.counts.stars,
+        stream=stream,
+        foreground=foreground,
+        galaxies=galaxy.samples,
+    )
