@@ -16,6 +16,7 @@ from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.selected_stars import Selection, fitted_stars
 from streamdask.report.text import MISFIT_LABELS, describe_misfit
 from streamdask.stripping.laws import cluster_mass
+from streamdask.survey.search_area import PolygonArea
 
 Summary = Mapping[str, Any]
 
@@ -68,7 +69,8 @@ def verdict(case: Case) -> dict[str, Any]:
 
 def _inputs(case: Case) -> Iterator[Finding]:
     """A catalogue that lacks a part of the window looks like a stream that ends there, unless its area is stated."""
-    for each in case.notices:
+    polygon = case.config.search.polygon_deg
+    for each in (*case.notices, *(PolygonArea.through(polygon).bulge_warnings() if polygon else ())):
         if each.code == "window_not_covered":
             yield Finding(each.code, str(each), not case.config.search.has_area)
         elif each.code != "unknown_completeness":
