@@ -22,7 +22,7 @@ from streamdask.selection.sky_coverage import occupied_cells
 MAX_CANDIDATES = 3_000_000
 
 _Partition = Stars | Callable[[], Stars]
-_Sifted = tuple[list[Candidates], list[Any]]
+_Selected = tuple[list[Candidates], list[Any]]
 _Selections = Sequence[RawSelection]
 
 
@@ -31,7 +31,7 @@ def sift_catalogue(catalogue: Catalogue, selections: _Selections) -> tuple[list[
     by_index, counts = {}, np.zeros(len(selections), int)
     occupied = occupied_cells({"ra": np.empty(0), "dec": np.empty(0)})
     with progress_bar("Selecting partitions", len(catalogue.partitions)) as advance:
-        for index, (parts, notes) in _sift_partitions(catalogue, selections):
+        for index, (parts, notes) in _select_from_partitions(catalogue, selections):
             occupied |= parts[0].occupied
             by_index[index] = [replace(part, occupied=occupied) for part in parts], notes
             counts += [len(part.stars["ra"]) for part in parts]
@@ -57,28 +57,30 @@ def _joined(parts: Sequence[Candidates]) -> Candidates:
     return Candidates(stars, counts, control, parts[0].occupied)
 
 
-def _sift_partitions(catalogue: Catalogue, selections: _Selections) -> Iterator[tuple[int, _Sifted]]:
-    """Sift on the cluster where its workers can read the rows, and on this machine where they cannot."""
+def _select_from_partitions(catalogue: Catalogue, selections: _Selections) -> Iterator[tuple[int, _Selected]]:
+    """Select on the cluster where its workers can read the rows, and on this machine where they cannot."""
     left = dict(enumerate(catalogue.partitions))
-    is_in_memory = catalogue.location is None and catalogue.rows is not None  # Sending it costs more than sifting it.
+    is_in_memory = (
+        catalogue.location is None and catalogue.rows is not None
+    )  # Sending it costs more than selecting from it.
     if active_client() and not is_in_memory:
         shared = (selections, catalogue.location and FileFingerprint.of(catalogue.location))
-        for index, part in enumerate(map_in_order("select-stars", _sift_if_in_reach, shared, catalogue.partitions)):
+        for index, part in enumerate(map_in_order("select-stars", _select_if_visible, shared, catalogue.partitions)):
             if part is not None:
                 del left[index]
                 yield index, part
         if left:
             note(f"Some workers lack {catalogue.location}, or hold another version, so it is read on this machine.")
-    here = map_in_order("select-stars", _sift_partition, selections, list(left.values()), on_client=True)
+    here = map_in_order("select-stars", _select_from_partition, selections, list(left.values()), on_client=True)
     yield from zip(left, here, strict=True)
 
 
-def _sift_if_in_reach(shared: tuple[_Selections, FileFingerprint | None], partition: _Partition) -> _Sifted | None:
+def _select_if_visible(shared: tuple[_Selections, FileFingerprint | None], partition: _Partition) -> _Selected | None:
     selections, fingerprint = shared
-    return _sift_partition(selections, partition) if fingerprint is None or fingerprint.matches_here() else None
+    return _select_from_partition(selections, partition) if fingerprint is None or fingerprint.matches_here() else None
 
 
-def _sift_partition(selections: _Selections, partition: _Partition) -> _Sifted:
+def _select_from_partition(selections: _Selections, partition: _Partition) -> _Selected:
     rows = partition if isinstance(partition, Stars) else partition()
     stars = dict(rows.columns)
     directions_of(stars)

@@ -7,6 +7,7 @@ import sqlite3
 import threading
 import time
 from dataclasses import dataclass
+from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
@@ -39,6 +40,19 @@ def error_document(text):
     return b'<VOTABLE version="1.3"><RESOURCE type="results">%s</RESOURCE></VOTABLE>' % status("ERROR", text)
 
 
+def fill(database, rows, table):
+    flags = {name: rows[name].map({True: "true", False: "false"}) for name in rows.select_dtypes(bool)}
+    rows.assign(**flags).to_sql(table, database, index=False, if_exists="replace")
+    database.execute(f'CREATE INDEX "ids of {table}" ON "{table}" ("{rows.columns[0]}")')
+
+
+@cache
+def synthetic_database():
+    database = sqlite3.connect(":memory:")
+    fill(database, gaia_source(), "gaia_source")
+    return database
+
+
 class StandIn(ThreadingHTTPServer):
     """`faults[step]` lists what goes wrong with that step's next requests; None lets one through."""
 
@@ -56,13 +70,11 @@ class StandIn(ThreadingHTTPServer):
         self.lock = threading.Lock()
         self.database = sqlite3.connect(":memory:", check_same_thread=False)
         self.database.create_function("SQRT", 1, lambda value: None if value is None else math.sqrt(value))
-        self.serve(gaia_source())
+        synthetic_database().backup(self.database)
 
     def serve(self, rows, table="gaia_source"):
         """Put these rows in a table, in place of what it held."""
-        flags = {name: rows[name].map({True: "true", False: "false"}) for name in rows.select_dtypes(bool)}
-        rows.assign(**flags).to_sql(table, self.database, index=False, if_exists="replace")
-        self.database.execute(f'CREATE INDEX "ids of {table}" ON "{table}" ("{rows.columns[0]}")')
+        fill(self.database, rows, table)
 
     def times_of(self, step):
         return [when for name, when in self.requests if name == step]
@@ -85,6 +97,11 @@ class StandIn(ThreadingHTTPServer):
         return (
             buffer.getvalue().replace(b"<TABLE", status("OK") + b"<TABLE").replace(b"</TABLE>", b"</TABLE>" + overflow)
         )
+
+    def server_close(self):
+        super().server_close()
+        with self.lock:
+            self.database.close()
 
     def handle_error(self, request, client_address):
         """A client that gave up waiting is no error."""

@@ -7,6 +7,7 @@ import socket
 import threading
 from contextlib import ExitStack, contextmanager, suppress
 
+import matplotlib
 from distributed import Client
 from parallel.harness import BIN, can_mount, free_port, is_listening, running, wait_for, with_own_disk
 
@@ -67,6 +68,8 @@ class Cluster:
             "PATH": os.environ["PATH"],
             "PYTHONPATH": str(ROOT),
             "HOME": str(home),
+            "MPLCONFIGDIR": matplotlib.get_cachedir(),  # or each worker would index the fonts again
+            "OMP_NUM_THREADS": "1",
             "STREAMDASK_CACHE": str(home / "cache"),
             "DASK_TEMPORARY_DIRECTORY": str(work),
             # Of no use: the client's values have to travel.

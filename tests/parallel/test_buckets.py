@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from astropy.table import Table
 from distributed import get_task_stream
-from parallel.harness import SMALL_FLAGS, assert_same_bits, opened, wait_for
+from parallel.harness import SMALL, SMALL_FLAGS, assert_same_bits, opened, wait_for
 from parallel.servers import Relay, moto_server
 
 from streamdask import Grid, ReadOptions, StreamdaskError, census
@@ -121,6 +121,7 @@ def test_a_census_is_named_tasks_that_read_and_write_a_bucket(m68, cluster, s3, 
     s3.pipe(f"{bucket}/lists.parquet", stars.to_parquet())
     clusters = Table([{"name": "M68", **m68.config.cluster.model_dump(exclude_none=True)}])
     settings = {"out": f"{bucket}/census", "engine": "orbits", "draws": 8, "realisations": 1, "storage_options": direct}
+    settings["overrides"] = SMALL | {"grid.max_age_myr": 2000}
     with cluster.client():
         with get_task_stream() as first:
             table = census(f"{bucket}/lists.parquet", clusters=clusters, **settings)

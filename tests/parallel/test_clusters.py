@@ -53,6 +53,8 @@ def private(cluster, request):
 
 def test_the_commands_join_a_cluster(cli, cluster, tmp_path, monkeypatch, unbroken_mocks, unbroken_grid):
     monkeypatch.chdir(tmp_path)
+    for cache in cluster.root.glob("*-home/cache"):  # A census on this cluster leaves one.
+        shutil.rmtree(cache)
     steps = ("simulate-chunk", "count-selected")
     before = [cluster.tasks_done(step) for step in steps]
     outcome = cli(*SIMULATE, "--realisations", 12, "--out", "m.zarr", "--scheduler", cluster.address)

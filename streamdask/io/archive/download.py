@@ -87,7 +87,7 @@ def _complete(
     overwrite: bool,
     patience: Patience,
 ) -> Manifest:
-    earlier, stored = download_folder.take_stock(out, request, overwrite)
+    earlier, stored = download_folder.find_stored_tiles(out, request, overwrite)
     if earlier is not None and earlier.finished and earlier.tiles == stored:
         note(f"{out} is already complete")
         return earlier

@@ -30,7 +30,7 @@ _METADATA_KEY = b"streamdask"
 _ROWS_PER_GROUP = 131_072
 
 
-def take_stock(out: Location, request: Request, overwrite: bool) -> tuple[Manifest | None, list[StoredTile]]:
+def find_stored_tiles(out: Location, request: Request, overwrite: bool) -> tuple[Manifest | None, list[StoredTile]]:
     """The folder's manifest and its sound tiles, if it holds this same request. Changes nothing."""
     if out.exists() and not out.is_folder():
         raise StreamdaskError(f"{out} is a file. Give --out a folder.")
