@@ -1,41 +1,18 @@
-"""M68's grid and the paper's whole analysis, against release 0.1.0 in the same run. It needs the git history.
-
-The two take turns, and each figure is the least processor time of some rounds, whose number may be an argument.
-"""
+"""`run` on M68's list, and the demo, against release 0.3.0 in the same run. It needs the git history."""
 
 import compileall
-import os
 import shutil
 import subprocess
-import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
-from common import SHARED, cpu_seconds, show
+from common import SHARED, command, show
 
-RELEASE, ROOT = "0935b64", Path(__file__).parent.parent
-ROUNDS = int(sys.argv[1]) if len(sys.argv) > 1 else 3
-ANALYSIS = ["run", "m68", "--members", str((SHARED / "members" / "m68.fits").resolve())]
-# Each case has a command, and the folders that are emptied before it.
+RELEASE, ROOT = "3ec9eba", Path(__file__).parent.parent
 CASES = {
-    "the paper's analysis, with nothing cached or compiled": (ANALYSIS, ["cache", "numba"]),
-    "the same from an empty cache, once compiled": (ANALYSIS, ["cache"]),
-    "the default grid, with the map cached": (["grid", "m68"], []),
+    "M68's list": (["--members", (SHARED / "members" / "m68.fits").resolve()], "at most 0.5, and 1 GB"),
+    "the demo": (["--selection", "full"], "at most 1"),
 }
-
-
-def seconds_of(tree: Path, words: list[str], emptied: list[str]) -> float:
-    for name in (*emptied, "out"):
-        shutil.rmtree(tree / name, ignore_errors=True)
-    if tree.name == "today" and words == ANALYSIS:
-        words = [*words, "--fixed-galaxy"]  # The paper has one Galaxy, as the release does.
-    caches = {"STREAMDASK_CACHE": str(tree / "cache"), "NUMBA_CACHE_DIR": str(tree / "numba")}
-    arguments = [sys.executable, "-m", "streamdask", *words, "--out", "out"]
-    return cpu_seconds(
-        partial(subprocess.run, arguments, cwd=tree, env=os.environ | caches, check=True, capture_output=True)
-    )
-
 
 with tempfile.TemporaryDirectory() as name:
     release, today = trees = Path(name) / "release", Path(name) / "today"
@@ -43,7 +20,10 @@ with tempfile.TemporaryDirectory() as name:
     shutil.unpack_archive(f"{name}/release.tar", release)
     shutil.copytree(ROOT / "streamdask", today / "streamdask", ignore=shutil.ignore_patterns("__pycache__"))
     compileall.compile_dir(name, quiet=1)
-    for what, case in CASES.items():
-        rounds = [[seconds_of(tree, *case) for tree in trees] for _ in range(ROUNDS)]
-        then, now = map(min, zip(*rounds, strict=True))
-        show(what, f"{now:.1f} s against {then:.1f} s: {then / now:.2f} ×", "at least 2 ×")
+    for what, (words, target) in CASES.items():
+        for state in ("first run", "warm cache"):
+            (then, _), (now, megabytes) = (
+                command("run", "m68", *words, "--out", tree / what / state, cwd=tree, STREAMDASK_CACHE=f"{tree}/cache")
+                for tree in trees
+            )
+            show(f"{what}, {state}", f"{now:.0f} s of {then:.0f}: {now / then:.2f}; {megabytes:.0f} MB", target)

@@ -1,4 +1,4 @@
-"""How Gaia's model over the sky compares with real stars, and how far it moves the results of docs/validation.md."""
+"""How Gaia's model over the sky compares with real stars, and how far it moves the results."""
 
 import time
 import warnings
@@ -23,7 +23,7 @@ MODELS = {
     "all four": REAL_SKY,
     "with the real map of M10": REAL_SKY | {"m10_file": SHARED / "maps/m10_nside64_icrs_ring.npy"},
 }
-GAIAS = [build_gaia(Stream.load("m68").config.population, Survey(**each)) for each in (UNIFORM, REAL_SKY)]
+GAIAS = [build_gaia(Stream.load("m68-paper").config.population, Survey(**each)) for each in (UNIFORM, REAL_SKY)]
 
 
 def compare_errors() -> None:
@@ -52,7 +52,8 @@ def compare_errors() -> None:
 
 def compare_results(name: str, models: list[str], selection: str = "members", max_g: float | None = 20) -> None:
     for model in models:
-        stream = Stream.load(name, {f"survey.{key}": value for key, value in MODELS[model].items()})
+        preset = "m68-paper" if name == "m68" else name
+        stream = Stream.load(preset, {f"survey.{key}": value for key, value in MODELS[model].items()})
         grid = stream.grid(realisations=200 if name == "m68" else 40, selection=selection, max_g=max_g)
         joint = grid.fit(SHARED / f"members/{name}.fits").summary["joint"]
         age, loss = joint["age_myr"], joint["mass_loss_msun_per_myr_per_arm"]

@@ -23,12 +23,12 @@ def best_of(repeats: int, action: Callable[[], object]) -> float:
     return min(times)
 
 
-def command(*words: object, **environment: str) -> tuple[float, float]:
+def command(*words: object, cwd: Path | None = None, **environment: str) -> tuple[float, float]:
     """Run `streamdask`, and return its seconds and its peak memory in MB."""
     arguments = [sys.executable, "-m", "streamdask", *map(str, words)]
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(
-        arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment
+        arguments, cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment
     )
     while True:
         with suppress(psutil.Error):

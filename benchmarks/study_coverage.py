@@ -1,47 +1,36 @@
-"""Test the marginal result's intervals on mock lists of several clusters, in Galaxies drawn from the prior.
+"""Test the marginal result's coverage on mock member lists, at the default settings.
 
-python benchmarks/study_coverage.py ROWS.jsonl [--streams 10] [--clusters m68 pal5 m2 m5] [--seed 0] [--draws 64]
-
-Each list's row is added to the file as it is finished, and a second run goes on from there.
+python benchmarks/study_coverage.py FILE.jsonl [LISTS]. Rows are added to the file, so a stopped study goes on.
 """
 
-import argparse
 import json
-import time
+import sys
+import warnings
+from functools import cache
 from pathlib import Path
 
-import dask
-
-from streamdask import Stream
-from streamdask.studies.validation.marginal_coverage import DRAWS, CoverageStudy, plan, summarise_coverage
+from streamdask import Stream, StreamdaskWarning
+from streamdask._utils.progress import quietly
+from streamdask.studies.validation.marginal_coverage import CoverageStudy, plan, summarise_coverage
 from streamdask.studies.validation.study_tables import describe_marginal_coverage
 
+# The windows of the other presets end too near their clusters for many lists to be short.
+OF_SHORT_LISTS, OF_OTHERS = ("m68", "pal5"), ("m5", "m2", "ngc3201", "m68")
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", type=Path)
-    parser.add_argument("--streams", type=int, default=10, help="for each cluster, beside those with the bar and LMC")
-    parser.add_argument("--clusters", nargs="+", default=["m68", "pal5", "m2", "m5"])
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--draws", type=int, default=DRAWS)
-    given = parser.parse_args()
 
-    lines = given.rows.read_text(encoding="utf-8").splitlines() if given.rows.exists() else []
-    saved, rows = {tuple(row["key"]): row for row in map(json.loads, lines)}, []
-    studies = {name: CoverageStudy(Stream.load(name), given.seed, given.draws) for name in given.clusters}
-    for case in sorted(plan(given.streams)):
-        for name, study in studies.items():
-            key = (name, given.seed, given.draws, *case)
-            if key not in saved:
-                start = time.process_time()
-                saved[key] = study.run(*case) | {"key": key, "cpu_seconds": time.process_time() - start}
-                with given.rows.open("a", encoding="utf-8") as file:
-                    print(json.dumps(saved[key]), file=file)
-            rows.append(saved[key])
-    print(describe_marginal_coverage(summarise_coverage(rows)))
-    print(f"The lists took {sum(row['cpu_seconds'] for row in rows):.0f} s of CPU time.")
+@cache
+def study_of(name: str) -> CoverageStudy:
+    return CoverageStudy(Stream.load(name))
 
 
 if __name__ == "__main__":
-    with dask.config.set(scheduler="synchronous"):
-        main()
+    warnings.simplefilter("ignore", StreamdaskWarning)
+    file, count = Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 60
+    rows = [json.loads(line) for line in file.read_text().splitlines()] if file.exists() else []
+    for case in plan(count)[len(rows) : count]:
+        names = OF_SHORT_LISTS if case.short else OF_OTHERS
+        with quietly():
+            rows.append(study_of(names[case.number % len(names)]).run(case))
+        with file.open("a") as lines:
+            print(json.dumps(rows[-1]), file=lines)
+    print(describe_marginal_coverage(summarise_coverage(rows)))

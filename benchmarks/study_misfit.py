@@ -21,17 +21,18 @@ from scipy.signal import argrelmin
 from streamdask import Stream
 from streamdask.dynamics.frames import SKY_COLUMNS, direction
 from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyFamily
-from streamdask.inference.joint import ForegroundModel, fit_jointly
-from streamdask.measurement.cautions import misfit_doubts
-from streamdask.measurement.fitting import check_across
+from streamdask.measurement.checks import check_misfits
+from streamdask.measurement.fixed_galaxy import check_agreement
 from streamdask.measurement.grid import contents_of
 from streamdask.measurement.selected_stars import fitted_stars
 from streamdask.measurement.star_selection import GivenStars
-from streamdask.measurement.summarising import summarise_across
+from streamdask.measurement.summary import summarise_agreement
+from streamdask.selection.star_cuts import StarCuts
 from streamdask.stream import parts_of
+from streamdask.studies.validation.injections import posteriors
 
 # Ages at which the window shows the stream's end, and rates that give as many stars as real lists have.
-CASES = {"m68": (1800.0, 3.0), "pal5": (2000.0, 7.0)}
+CASES = {"m68-paper": (1800.0, 3.0), "pal5": (2000.0, 7.0)}
 CHANGES = {
     "halo_mass": (0.025, 0.05, 0.1, 0.2),
     "halo_flattening": (0.025, 0.05, 0.1),
@@ -101,18 +102,19 @@ def examine(grid, stars):
     selection = select(grid, stars)
     if len(fitted_stars(selection)["ra"]) < 15:  # Such a result is withdrawn for that reason.
         return {}
-    summary = summarise_across(*check_across(grid, selection, np.random.default_rng(0)))
+    cuts = StarCuts(grid.selector, None, True)
+    summary = summarise_agreement(check_agreement(grid, selection.columns, cuts, np.random.default_rng(0)))
     width, misfit = summary["width"], summary["misfit"]
     row = {name: each["in_widths"] for name, each in misfit.items() if each}
     row |= {f"p_{name}": each["p_value"] for name, each in misfit.items() if each}
     row |= {"stars": len(selection.columns["ra"]), "width": width["stars_deg"] / width["model_deg"]}
-    return row | {"p_narrow": width["narrow_p_value"], "withdrawn": bool(misfit_doubts(summary, grid.config.trust))}
+    return row | {"p_narrow": width["narrow_p_value"], "withdrawn": any(check_misfits(summary, grid.config))}
 
 
 def answer(grid, rich_mock):
     """Fit the mean counts of many mocks, which gives the error of one mock without its noise."""
     counts = grid.bins.count(fitted_stars(select(grid, rich_mock))["angle"]) / RICHER
-    (joint,) = fit_jointly(grid.densities, counts[None], grid.config.prior, ForegroundModel.flat(grid.bins.widths))
+    (joint,) = posteriors(grid.densities, grid.bins, counts[None], grid.config.prior)
     row = {}
     for name, posterior in (("age", joint.age), ("rate", joint.log_rate)):
         lower, row[name], upper = (float(posterior.quantile(share)) for share in (0.16, 0.5, 0.84))

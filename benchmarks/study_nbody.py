@@ -12,17 +12,18 @@ import itertools
 
 import dask
 import numpy as np
+import pandas as pd
 
 from streamdask import Stream
 from streamdask._utils.arrays import take
 from streamdask.calibration import calibrate
 from streamdask.calibration.snapshot import read_snapshot
 from streamdask.dynamics.galaxy_family import PARAMETERS
-from streamdask.measurement.galaxy_fitting import family_of
+from streamdask.measurement.fitted_galaxy import family_of
 from streamdask.prediction import predict
 from streamdask.report.text import aligned
 from streamdask.stream import parts_of
-from streamdask.studies.validation.marginal_fits import describe_fit, fit_list
+from streamdask.studies.validation.marginal_coverage import estimates_in
 from streamdask.studies.validation.true_streams import MAX_G
 
 METALLICITY = -1.4
@@ -36,7 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("snapshot")
     parser.add_argument("--mocks", type=int, default=2)
-    parser.add_argument("--draws", type=int, default=64)
+    parser.add_argument("--draws", type=int)
     given = parser.parse_args()
 
     run = calibrate(given.snapshot, "MWPotential2014", frame="galpy", metallicity=METALLICITY, resamples=10)
@@ -77,8 +78,8 @@ def main() -> None:
             stars["radial_velocity"] = rng.normal(sky[5], VELOCITY_ERROR_KM_S)
             stars["radial_velocity_error"] = np.full(len(sky[5]), VELOCITY_ERROR_KM_S)
         stars = take(stars, counted & stars["detected"] & (stars["phot_g_mean_mag"] < MAX_G))
-        listed = {name: values for name, values in stars.items() if name not in ("mass", "detected")}
-        row = describe_fit(fit_list(parts, listed, given.draws, seed), stream.config)
+        listed = {name: values for name, values in stars.items() if name not in ("mass", "detected", "direction")}
+        row = estimates_in(stream.measure(pd.DataFrame(listed), draws=given.draws, realisations=2, seed=seed).summary)
         age = f"above {row['age']['95'][0]:.0f}" if row["is_lower_limit"] else cell(row["age"], digits=0)
         cells = cell(row["speed"], digits=1), cell(row["flattening"]), cell(row["rate"]), cell(row["rate"], star_mass)
         label = f"{seed}, with velocities" if has_velocities else f"{seed}, Gaia alone"

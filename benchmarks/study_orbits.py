@@ -12,11 +12,10 @@ from common import SHARED, show
 
 from streamdask import Stream
 from streamdask.dynamics.frames import direction
-from streamdask.inference.joint import ForegroundModel, fit_jointly
 from streamdask.measurement.grid import contents_of
 from streamdask.prediction import predict
 from streamdask.stream import parts_of
-from streamdask.studies.validation.injections import Injections, inject, recover
+from streamdask.studies.validation.injections import Injections, inject, posteriors, recover
 
 SEEDS = 20
 M68_STRUCTURE = {"cluster.half_mass_radius_pc": 7.3, "cluster.relaxation_time_myr": 3020}
@@ -45,7 +44,7 @@ def mocks_of(stream: Stream, ages: np.ndarray, rate: float) -> Injections:
 
 def engines() -> None:
     """Fit each engine's mocks with both grids. A posterior's own skew is the same in both, and cancels."""
-    streams = {name: Stream.load("m68", M68_STRUCTURE | {"model.engine": name}) for name in ("angles", "orbits")}
+    streams = {name: Stream.load("m68-paper", M68_STRUCTURE | {"model.engine": name}) for name in ("angles", "orbits")}
     grids = {"angles": streams["angles"].grid(realisations=100), "orbits": streams["orbits"].grid(realisations=40)}
     for made, other in (("orbits", "angles"), ("angles", "orbits")):
         mocks = mocks_of(streams[made], np.full(SEEDS, 3040.0), 5.0)
@@ -87,8 +86,8 @@ def plunging() -> None:
         mocks = mocks_of(stream, np.random.default_rng(0).uniform(100, 1500, 3 * SEEDS), 5.0)
         grid = stream.grid(realisations=30)
         report(name, recover(grid, mocks, stream.config.prior))
-        densities = contents_of(grid).densities
-        fits = fit_jointly(densities, mocks.counts, stream.config.prior, ForegroundModel.flat(densities.widths))
+        contents = contents_of(grid)
+        fits = posteriors(contents.densities, contents.bins, mocks.counts, stream.config.prior)
         ranks = pd.DataFrame(
             {"age": float(fit.age.share_below(age)), "rate": float(fit.log_rate.share_below(np.log(rate)))}
             for fit, age, rate in zip(fits, mocks.ages, mocks.rates, strict=True)

@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 def m68():
     from streamdask import Stream
 
-    return Stream.load("m68")
+    return Stream.load("m68-paper")
 
 
 @pytest.fixture(scope="session")

@@ -25,8 +25,8 @@ class Population(Section):
 class Survey(Section):
     """Gaia's errors and completeness, and the dust.
 
-    A key that is left out means a Gaia that is the same all over the sky, as in the preset `m68`. `init` and the other
-    presets choose the models that follow the sky. A map in `dust_file` or `m10_file` replaces the model.
+    A key that is left out means a Gaia that is the same all over the sky, as in the preset `m68-paper`. `init` and the
+    other presets choose the models that follow the sky. A map in `dust_file` or `m10_file` replaces the model.
     """
 
     release: Literal["dr3", "dr4", "dr5"] = Field(default="dr3", description="PyGaia's error model")

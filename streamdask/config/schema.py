@@ -121,6 +121,33 @@ class Membership(Section):
     )
 
 
+class FieldFit(Section):
+    """The search for the stream among Gaia's own rows, and the fit of the field beside it."""
+
+    detection_sigma: Positive = Field(default=5.0, description="below this significance there is only an upper limit")
+    decoys: int = Field(default=24, ge=8, le=10_000, description="the searches where there is no stream, which set it")
+    half_width_deg: Positive | None = Field(
+        default=None,
+        le=12,
+        description="of the band; by default 2.5σ of the ridge's prior and 8 widths, from 3° to 12°",
+    )
+    colour_error_mag: Positive = Field(
+        default=0.04, le=0.5, description="of the isochrone and the dust, before the members' own colours are fitted"
+    )
+    width_error: Positive = Field(
+        default=0.3, description="the prior's deviation of ln(the stream's width over the model's)"
+    )
+    mask_pc: Positive = Field(default=100.0, description="the radius masked about each known cluster: a Jacobi radius")
+    quality_share: Positive = Field(
+        default=0.95,
+        le=1,
+        description="of members that pass the quality cuts, if the rows were cut before; so do faint distant DR3 stars",
+    )
+    youngest_for_limit_myr: NonNegative = Field(
+        default=1000.0, description="an upper limit holds for older streams; a younger one may not reach the window"
+    )
+
+
 class Trust(Section):
     """Past these limits a result is marked as unreliable."""
 
@@ -184,5 +211,6 @@ class Config(Section):
     prior: Prior = Prior()
     galaxy_prior: GalaxyPrior = GalaxyPrior()
     membership: Membership = Membership()
+    field: FieldFit = FieldFit()
     trust: Trust = Trust()
     published: dict[str, float] = Field(default={}, description="values from the literature, which `validate` prints")

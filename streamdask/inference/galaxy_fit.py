@@ -74,19 +74,24 @@ def fit_galaxy(
     limits: StreamLimits,
     advance: Callable[[int], None],
     rough: int | None = None,
+    start: Array | None = None,
 ) -> GalaxyPosterior:
-    """`advance` is told of each of the `ROUNDS`. The parameter `rough` may have several maxima, and is scanned."""
+    """`advance` is told of each of the `ROUNDS`. The parameter `rough` may have several maxima, and is scanned.
+
+    `start` is the centre of the stars' ridge, if a search has found it.
+    """
     place, ridge = np.zeros(parameters), ridge_at(np.zeros(parameters))
     # Wide components find the stars even if the first Galaxy misses them by many widths.
-    wide = Mixture.usual(limits, len(stars.nodes), wider=4)
-    fit = GalaxyPosterior(place, 0.5 * np.eye(parameters), ridge, 0 * ridge.centre, wide, 0.0, 0.0, np.inf, 0)
+    wide = Mixture.usual(limits, len(stars.nodes), wider=4 if start is None else 1.3)
+    correction = 0 * ridge.centre if start is None else start - ridge.centre
+    fit = GalaxyPosterior(place, 0.5 * np.eye(parameters), ridge, correction, wide, 0.0, 0.0, np.inf, 0)
     lines: list[Line] = []
     for done in range(1, ROUNDS + 1):
         lines.append(linearise(ridge_at, place, ridge, fit.root))
         ridge, slopes, curves = averaged(lines, place)
         slopes, model = errors.smoother @ slopes, errors.including(curves)
         fit, members = _fit_linear(stars, fit, place, ridge, slopes, model)
-        if done == 1:  # A core that began wide may have swallowed the envelope, so narrow ones are tried too.
+        if done == 1 and start is None:  # A core that began wide may have swallowed the envelope.
             fits = [_fit_linear(stars, each, place, ridge, slopes, model) for each in _narrow_starts(fit)]
             fit, members = max([(fit, members), *fits], key=lambda each: each[0].log_evidence)
             hot = _fit_linear(stars, _hot_start(stars, fit), place, ridge, slopes, model)

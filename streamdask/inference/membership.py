@@ -106,7 +106,8 @@ class MembershipProbabilities:
         priors = np.log(self._priors())
         self._log_norms = priors[:2] - 0.5 * (np.linalg.slogdet(total)[1] + np.log(2 * np.pi) * known.sum(axis=1))
         self._log_norms += mixture.colour.log_density(stars.colours[:, None], stars.colour_errors[:, None])
-        self._log_foreground = priors[2] + mixture.foreground.log_density(*self._all)
+        own = mixture.foreground.log_density(*self._all) if stars.log_field is None else stars.log_field
+        self._log_foreground = priors[2] + own
         self._values = stars.values - np.multiply.outer(
             [0, 1], np.outer(stars.blend @ mixture.envelope_offset, 1 - _IS_MOTION)
         )
@@ -179,6 +180,8 @@ class MembershipProbabilities:
 
     def _priors(self) -> Array:
         """A list's probabilities say which stars are likelier to be foreground. The fit says how many are."""
+        if self.stars.log_field is not None:  # An envelope could not be told from the field.
+            return np.outer([1, 1e-300, 1], np.ones(len(self.stars.places)))
         shares, listed = self.mixture.shares, np.clip(self.stars.probabilities, 0.01, 0.99)
         against = np.nan_to_num((1 - listed) / listed, nan=1.0)
         odds = shares[2] / (1 - shares[2]) * against / against.mean()

@@ -28,7 +28,8 @@ class Observations:
     """`values` has the shape (star, observable), with NaN where unmeasured. Each arm's stars lie between its `nodes`.
 
     `probabilities` are those that the member list gives, or NaN. `colours` are the residuals in BP−RP from the
-    isochrone, or NaN.
+    isochrone, or NaN. Among the field's stars, `log_field` is the field's density at each star for one star of the
+    stream there, and stands for the mixture's own foreground.
     """
 
     places: Array
@@ -38,10 +39,11 @@ class Observations:
     colours: Array
     colour_errors: Array
     nodes: Array
+    log_field: Array | None = None
 
     def take(self, rows: Array) -> Observations:
-        names = ("places", "values", "covariances", "probabilities", "colours", "colour_errors")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        names = ("places", "values", "covariances", "probabilities", "colours", "colour_errors", "log_field")
+        return replace(self, **{name: each[rows] for name in names if (each := getattr(self, name)) is not None})
 
     @cached_property
     def known(self) -> Array:

@@ -14,7 +14,8 @@ from streamdask.inference.observations import SIZE, Ridge
 RidgeAt = Callable[[Array], Ridge]
 
 # Secants reach this many deviations of the posterior, which is first widened by this share of the prior.
-_REACH, _LEAST_WIDTH = 1.5, 0.25
+# The ridge's noise adds false information, as 1 / reach². At 1.5 that is a third of the posterior's precision.
+_REACH, _LEAST_WIDTH = 3.0, 0.25
 
 
 class Line(NamedTuple):
@@ -26,13 +27,13 @@ class Line(NamedTuple):
     departures: Array
 
 
-def linearise(ridge_at: RidgeAt, place: Array, ridge: Ridge, root: Array) -> Line:
+def linearise(ridge_at: RidgeAt, place: Array, ridge: Ridge, root: Array, reach: float = _REACH) -> Line:
     """Take secants of the ridge across the posterior.
 
     On a resonant or chaotic orbit the ridge is rough, and short secants would mistake that for information.
     """
     variances, directions = np.linalg.eigh(root @ root.T)
-    axes = _REACH * directions * np.sqrt(variances + _LEAST_WIDTH**2)
+    axes = reach * directions * np.sqrt(variances + _LEAST_WIDTH**2)
     ends = [[(ridge_at(place + side * axis).centre - ridge.centre).ravel() for axis in axes.T] for side in (1, -1)]
     ahead, behind = np.reshape(ends, (2, len(place), ridge.centre.size))
     middle = (ahead + behind).sum(axis=0) / (2 * len(place) + 1)

@@ -17,6 +17,8 @@ from streamdask.io.archive.sky import sky_ranges
 from streamdask.io.archive.zones import limits_for
 from streamdask.io.paths import Location
 from streamdask.measurement.download_checks import what_is_lacking
+from streamdask.measurement.field_model import FieldModel
+from streamdask.measurement.fitted_galaxy import can_vary_galaxy
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.other_galaxies import OtherGalaxies
@@ -28,14 +30,16 @@ def control_strips(parts: Parts) -> ControlStrips:
 
 
 def plan_download(parts: Parts) -> tuple[list[IdRange], Limits]:
-    """Return the sky and the limits that hold all that the selection can use, in every Galaxy that the prior allows."""
+    """Return the sky and the limits that hold all that the selection and the field's fit can use, in any Galaxy."""
     config, galaxy, strips = parts.config, parts.orbiting.galaxy, control_strips(parts)
     note("Finding the sky, motions and colours that the stream can have")
     family = GalaxyFamily(galaxy.mass_model, galaxy.field, config.sun, config.cluster)
     others = OtherGalaxies(strips.selector, family, config.track.time_myr).at_the_edge(config.galaxy_prior)
     selections = [strips, *(replace(strips, selector=other) for other in others)]
-    sky = sky_ranges(config.query, lambda *circles: np.any([each.can_reach(*circles) for each in selections], axis=0))
-    return sky, limits_for(selections, sky, spare=True)
+    band = FieldModel.of(parts, None).band if can_vary_galaxy(parts) else None
+    reaches = [each.can_reach for each in selections] + ([band.can_reach] if band else [])
+    sky = sky_ranges(config.query, lambda *circles: np.any([each(*circles) for each in reaches], axis=0))
+    return sky, limits_for(selections, sky, spare=True, band=band)
 
 
 def download_rows(

@@ -26,7 +26,7 @@ _FEWEST_EFFECTIVE_DRAWS, _MOST_FAILED_DRAWS = 2.0, 0.1
 _NOTABLE_CLUMPING, _NOTABLE_FOREGROUND = 0.4, 0.1
 _NARROW, _WIDE, _HOT = 0.5, 2.0, 4.0  # the core's width, in the model's
 _MOST_CONFUSION = 0.15  # the share of the members that may be foreground, by their own probabilities
-_LEAST_EXCESS = 3.0  # of the stars over the control strips' foreground, in σ
+_LEAST_EXCESS = 3.0  # of stars over the field, in σ
 _MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE = 0.2, 2.0
 
 
@@ -38,12 +38,13 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """What is checked: the block `method` of a summary, which is "joint" or "marginal", with what went into it.
+    """What is checked: one block of a summary, with what went into it. The `kind` is "fixed", "list", "field" or,
+    for a field in which no stream was detected, "limit".
 
     `notices` are the warnings that were given on the way, about the model and the stars.
     """
 
-    method: str
+    kind: str
     summary: Summary
     config: Config
     selection: Selection
@@ -51,13 +52,17 @@ class Case:
     notices: Sequence[Notice]
 
     @property
+    def method(self) -> str:
+        return "joint" if self.kind == "fixed" else "marginal"
+
+    @property
     def block(self) -> Summary:
         return self.summary[self.method]
 
 
 def verdict(case: Case) -> dict[str, Any]:
-    """Run the checks of a method, and return the summary's keys for them. Failed checks come first."""
-    found = [each for check, methods in CHECKS if case.method in methods for each in check(case)]
+    """Run the checks that apply, and return the summary's keys for them. Failed checks come first."""
+    found = [each for check, kinds in CHECKS if case.kind in kinds for each in check(case)]
     found = sorted(dict.fromkeys(found), key=lambda each: not each.fails)
     return {
         "reliable": not any(each.fails for each in found),
@@ -71,6 +76,8 @@ def _inputs(case: Case) -> Iterator[Finding]:
     """A catalogue that lacks a part of the window looks like a stream that ends there, unless its area is stated."""
     polygon = case.config.search.polygon_deg
     for each in (*case.notices, *(PolygonArea.through(polygon).bulge_warnings() if polygon else ())):
+        if case.kind in ("field", "limit") and each.code in ("window_not_covered", "no_control_strips"):
+            continue  # These concern the paper's selection alone.
         if each.code == "window_not_covered":
             yield Finding(each.code, str(each), not case.config.search.has_area)
         elif each.code != "unknown_completeness":
@@ -186,14 +193,27 @@ def check_galaxy(summary: Summary, config: Config) -> Iterator[Finding]:
         yield Finding("no_galaxy_fits", text, True)
 
 
-def _membership(case: Case) -> Iterator[Finding]:
-    fit, block, search = case.summary["galaxy_fit"], case.block, case.config.search
+def _detection(case: Case) -> Iterator[Finding]:
+    found = case.summary["detection"]
+    if not found["detected"]:
+        text = "No stream was detected: the best ridge reaches {sigma:.1f}σ, and {threshold_sigma:g}σ is needed."
+        yield Finding("not_detected", text.format(**found), True)
+    elif found["envelope_sigma"] > _LEAST_EXCESS:
+        yield Finding(
+            "envelope_not_counted",
+            f"Stars like the stream's are in excess just beside it, at {found['envelope_sigma']:.1f}σ. Such an "
+            "envelope cannot be told from the field, so the mass loss is that of the core alone, and is too low.",
+        )
+
+
+def _widths(case: Case) -> Iterator[Finding]:
+    fit, block = case.summary["galaxy_fit"], case.block
     if fit["core_width"] < _NARROW:
         text = (
             f"The stream is only {fit['core_width']:.2f} times as wide as the model's. Either the list holds just its "
             "centre, or the cluster's stars leave more slowly than the model's do."
         )
-        yield Finding("too_narrow", text, block["completeness"]["lower"] == 1)
+        yield Finding("too_narrow", text, case.kind == "list" and block["completeness"]["lower"] == 1)
     if fit["core_width"] > _WIDE:
         yield Finding(
             "too_wide",
@@ -206,6 +226,10 @@ def _membership(case: Case) -> Iterator[Finding]:
             f"The stars' motions scatter {fit['core_velocity_width']:.0f} times as much as the model's. The list "
             "may hold another stream or much foreground, or its errors may be too small.",
         )
+
+
+def _membership(case: Case) -> Iterator[Finding]:
+    fit, block, search = case.summary["galaxy_fit"], case.block, case.config.search
     velocities = fit["radial_velocities"]
     if velocities["rejected"] > max(2, velocities["given"] * (1 + fit["foreground_share"]) / 2.5):
         yield Finding(
@@ -347,18 +371,20 @@ def _fixed_galaxy(case: Case) -> Iterator[Finding]:
         yield Finding("fixed_galaxy_withdrawn", f"{text} {joint['warnings'][0]}")
 
 
-_JOINT, _MARGINAL, _BOTH = ("joint",), ("marginal",), ("joint", "marginal")
+_MEASUREMENTS, _MARGINAL = ("fixed", "list", "field"), ("list", "field")
 CHECKS: tuple[tuple[Callable[[Case], Iterator[Finding]], tuple[str, ...]], ...] = (
-    (_inputs, _BOTH),
-    (_grid, _JOINT),
-    (_track_and_counts, _JOINT),
+    (_detection, ("field", "limit")),
+    (_inputs, (*_MEASUREMENTS, "limit")),
+    (_grid, ("fixed",)),
+    (_track_and_counts, ("fixed",)),
     (lambda case: check_galaxy(case.summary, case.config), _MARGINAL),
-    (_foreground, _BOTH),
-    (lambda case: check_misfits(case.summary, case.config), _JOINT),
-    (_strays, _JOINT),
-    (_completeness, _BOTH),
-    (_membership, _MARGINAL),
+    (_foreground, ("fixed", "list")),
+    (lambda case: check_misfits(case.summary, case.config), ("fixed",)),
+    (_strays, ("fixed",)),
+    (_completeness, _MEASUREMENTS),
+    (_widths, _MARGINAL),
+    (_membership, ("list",)),
     (_draws, _MARGINAL),
-    (_priors_and_mass, _BOTH),
-    (_fixed_galaxy, _MARGINAL),
+    (_priors_and_mass, _MEASUREMENTS),
+    (_fixed_galaxy, ("list",)),
 )

@@ -42,6 +42,12 @@ class CountFit:
         shape, stars = weights[weights > 0] / expected.sum(axis=1) @ expected, self.counts.stars.sum()
         return stars * (1 - share) * shape, stars * share * self.counts.foreground
 
+    def stream_shares(self, angles: Array) -> Array:
+        """Return the stream's share of the counted stars, in the bin nearest to each of some Δθ̄1."""
+        stream, foreground = self.model_counts(self.posterior.weights)
+        nearest = np.searchsorted(self.counts.upper, angles).clip(0, len(stream) - 1)
+        return (stream / np.maximum(stream + foreground, 1e-300))[nearest]
+
 
 def selected_counts(
     config: Config,

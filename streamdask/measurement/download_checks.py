@@ -14,6 +14,7 @@ from streamdask.io.archive.pixels import pixel_circles, pixels_of
 from streamdask.io.archive.sky import area_deg2, sky_ranges, subtract
 from streamdask.io.tables import Catalogue
 from streamdask.selection.control import ControlStrips
+from streamdask.selection.field_band import FieldBand
 from streamdask.selection.selector import FULL_COLUMNS
 from streamdask.selection.sky_coverage import occupied_cells
 
@@ -49,6 +50,22 @@ def check_download(catalogue: Catalogue, manifest: Manifest | None, strips: Cont
             f"{catalogue.location} {lacking}. Run `query` again with these settings, to another folder or with "
             "--overwrite."
         )
+
+
+def band_notices(manifest: Manifest | None, band: FieldBand | None) -> list[Notice]:
+    """Say what a download that was planned for the paper's selection alone lacks for the fit of the field."""
+    if manifest is None or manifest.request.kind != "sky" or band is None:
+        return []
+    request, lacking = manifest.request, []
+    sky = sky_ranges(band.footprint.query, lambda ra, dec, radius: band.can_reach(ra, dec, radius - _SPARE_MARGIN_DEG))
+    if area := area_deg2(absent := subtract(sky, request.id_ranges)):
+        lacking.append(f"lacks {area:.3g} deg² of the field, which is left out")
+    if request.limits and (held := subtract(sky, absent)):
+        needed = zones.limits_for([], held, spare=False, band=band)
+        if narrower := zones.shortfall(request.limits, needed):
+            lacking.append(f"was cut more narrowly in {narrower}, so the mass loss may be a little low")
+    text = f"The download {', and '.join(lacking)}. Run `query` again, to another folder, for all that the fit can use."
+    return [Notice("download_too_narrow", text)] if lacking else []
 
 
 def table_notices(manifest: Manifest | None, config: Config) -> list[Notice]:

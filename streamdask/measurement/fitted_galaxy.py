@@ -53,9 +53,15 @@ class RidgeModel:
 
     @classmethod
     def of(
-        cls, parts: Parts, residuals: TrackResiduals, stars: Columns, nodes: Array, ages: Array | None, count: int
+        cls,
+        parts: Parts,
+        residuals: TrackResiduals,
+        stars: Columns | None,
+        nodes: Array,
+        ages: Array | None,
+        count: int,
     ) -> RidgeModel:
-        """Follow `count` model stars, as far from the cluster as the real `stars` lie."""
+        """Follow `count` model stars, as far from the cluster as the real `stars` lie, if those are a list's."""
         config, family, settings = parts.config, family_of(parts), parts.config.membership
         overshoot, others = _RIDGE_OVERSHOOT, _OTHER_OVERSHOOTS
         if ages is not None:
@@ -63,7 +69,8 @@ class RidgeModel:
             overshoot = float(others[1])
         pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, _RIDGE_POOL)
         ridges = RidgeMaker(family, pool.evenly(count), residuals, nodes)
-        ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
+        if stars is not None:
+            ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
         mean, covariance = family.prior(config.galaxy_prior)
         fixed, path = ridges.at(np.zeros(len(PARAMETERS))), residuals.path(nodes, parts.orbiting.observer)
         error = ModelError.along(nodes, path, fixed.width, _age_effects(parts, ridges, mean, others), settings)

@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from streamdask._utils.arrays import Array, take
+from streamdask._utils.arrays import Array, Columns, take
 from streamdask.config.schema import Config, Prior
 from streamdask.errors import StreamdaskError
 from streamdask.inference.count_priors import CompletenessPrior, ForegroundPrior
 from streamdask.inference.likelihood import Likelihood
 from streamdask.io.search_files import build_search_area
-from streamdask.measurement.count_fit import selected_counts
+from streamdask.measurement.count_fit import CountFit, selected_counts
 from streamdask.measurement.fitted_galaxy import GalaxyFit, fit_galaxy
 from streamdask.measurement.selected_stars import Selection
 from streamdask.measurement.stream_parts import Parts
@@ -36,11 +37,21 @@ class CountedStars:
     likelihood: Likelihood
     completeness: CompletenessPrior
     prior: Prior
-    rejected: float = 0.0
+    rejected: float
 
     @property
     def may_bound_age(self) -> bool:
-        return not self.completeness.chance_of_early_end
+        return not self.completeness.chance_of_early_end and self.galaxy.posterior.rounds > 0
+
+    def probabilities(self, fit: CountFit) -> pd.DataFrame:
+        """Return the stars with their `probability`, which allows for foreground that looks just like the stream."""
+        stars = self.galaxy.stars
+        return with_probabilities(stars, self.galaxy.membership * fit.stream_shares(stars["angle"]))
+
+
+def with_probabilities(stars: Columns, probabilities: Array) -> pd.DataFrame:
+    columns = {name: values for name, values in stars.items() if name not in ("direction", "main_component", "is_good")}
+    return pd.DataFrame(columns).rename(columns={"probability": "listed_probability"}).assign(probability=probabilities)
 
 
 def cuts_for(parts: Parts, selection: Selection) -> StarCuts:

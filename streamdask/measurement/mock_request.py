@@ -81,9 +81,10 @@ class MockRequest:
         else:
             field = field_like(read_stars(like, required=FULL_COLUMNS).columns, footprint, count, rng)
         table = pd.DataFrame(mix(self.maker.catalogue(0), field, rng))
-        table.attrs[MOCK_ATTRIBUTE] = {
-            "age_myr": self.age,
-            "stars_per_myr_per_arm": self.rate,
-            "mass_loss_msun_per_myr_per_arm": self.rate * self.parts.gaia.masses.mean,
-        }
+        table.attrs[MOCK_ATTRIBUTE] = self.truth
         return table
+
+    @property
+    def truth(self) -> dict[str, float]:
+        loss = self.rate * self.parts.gaia.masses.mean
+        return {"age_myr": self.age, "stars_per_myr_per_arm": self.rate, "mass_loss_msun_per_myr_per_arm": loss}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,19 +12,26 @@ from streamdask.errors import Notice
 from streamdask.io.paths import Location
 from streamdask.io.results import check_results_folder, claim_results_folder
 from streamdask.io.tables import ReadOptions
+from streamdask.measurement.field_counts import count_field
+from streamdask.measurement.field_model import FieldModel
+from streamdask.measurement.field_search import search_field
 from streamdask.measurement.fitted_galaxy import can_vary_galaxy
 from streamdask.measurement.fixed_galaxy import fit_grid
 from streamdask.measurement.grid import contents_of
 from streamdask.measurement.grid_request import GridRequest
 from streamdask.measurement.marginalisation import marginalise
-from streamdask.measurement.member_counts import count_members, cuts_for
+from streamdask.measurement.member_counts import CountedStars, count_members, cuts_for
+from streamdask.measurement.mock_field import mock_field
 from streamdask.measurement.mock_request import MockRequest
+from streamdask.measurement.raw_catalogue import RawCatalogue
 from streamdask.measurement.result import Result
 from streamdask.measurement.star_selection import GivenStars
 from streamdask.measurement.summary import summarise, with_marginal
+from streamdask.selection.control import ControlStrips
+from streamdask.selection.field_band import FieldBand
 
 # Young enough that M68's window shows where the stream ends, and rich enough to stand out from the field.
-_MOCK_AGE_MYR, _MOCK_RATE, _MOCK_FIELD_STARS = 1400.0, 10.0, 1_000_000
+_MOCK_AGE_MYR, _MOCK_RATE, _THIN_FIELD_STARS = 1400.0, 10.0, 1_000_000
 _NOT_VARIED = Notice(
     "galaxy_not_varied",
     "Only a static, axisymmetric potential can be varied, so the errors allow for neither the Galaxy nor the list.",
@@ -42,22 +50,28 @@ def measure(
     parts, seed = request.parts, request.seed
     if folder is not None:
         check_results_folder(folder)
-    if members is None and catalogue is None:
-        members, catalogue = _mock_stars(request)
-        options = None
-    given = GivenStars.for_fit(members, catalogue, options, request.kind, parts.config.name)
-    selection = given.select_for_fit(parts.config, request.selector)
-    if draws != 0 and not can_vary_galaxy(parts):
-        selection, draws = replace(selection, warnings=[*selection.warnings, _NOT_VARIED]), 0
+    is_mock = members is None and catalogue is None
+    given = None if is_mock else GivenStars.for_fit(members, catalogue, options, request.kind, parts.config.name)
+    _ = request.selector  # Settings that cannot work are refused before anything is announced.
+    is_varied = draws != 0 and can_vary_galaxy(parts)
+    has_field = request.kind == "full" and members is None
+    model = FieldModel.of(parts, request.max_g) if has_field and is_varied else None
+    band = model.band if model else None
+    selection = (given or _mock_stars(request, band)).select_for_fit(parts.config, request.selector, band)
+    if draws != 0 and not is_varied:
+        selection = replace(selection, warnings=[*selection.warnings, _NOT_VARIED])
     cuts = cuts_for(parts, selection)
+    count: Callable[[Any], CountedStars] = partial(count_members, parts, selection, cuts)
+    if model and selection.field_rows:
+        count = partial(count_field, search_field(model, selection.field_rows, seed))
     if folder is not None:
         request.prepare()
         claim_results_folder(folder)
     grid = request.compute() if folder is None else request.write(request.place_in(folder))
     fixed = fit_grid(contents_of(grid), selection, cuts.area, seed)
     summary, marginal = summarise(fixed), None
-    if draws != 0:
-        marginal = marginalise(parts, partial(count_members, parts, selection, cuts), draws, seed, folder)
+    if is_varied:
+        marginal = marginalise(parts, count, draws, seed, folder)
         summary = with_marginal(summary, parts, selection, marginal)
     result = Result(grid, fixed, summary, marginal)
     if folder is not None:
@@ -65,10 +79,15 @@ def measure(
     return result
 
 
-def _mock_stars(request: GridRequest) -> tuple[Any, Any]:
-    """Return (members, catalogue), of which the one that suits the selection is a mock of known age."""
-    field = _MOCK_FIELD_STARS if request.kind == "full" else 0
-    _ = request.selector  # Settings that cannot work are refused before anything is announced.
-    note("No stars were given, so this analyses a mock of known age" + (f", among {field:,} others." if field else "."))
-    mock = MockRequest.checked(request.parts, _MOCK_AGE_MYR, 1, request.seed, _MOCK_RATE, True).catalogue(field, None)
-    return (None, mock) if field else (mock, None)
+def _mock_stars(request: GridRequest, band: FieldBand | None) -> GivenStars:
+    """Make a mock of known age. For the full selection it lies in a mock field, which only a `band` makes dense."""
+    parts, is_full = request.parts, request.kind == "full"
+    note("No stars were given, so this analyses a mock of known age" + (", in a mock field." if is_full else "."))
+    mock = MockRequest.checked(parts, _MOCK_AGE_MYR, 1, request.seed, _MOCK_RATE, True)
+    if band is None:
+        table = mock.catalogue(_THIN_FIELD_STARS * is_full, None)
+        members, catalogue = (None, table) if is_full else (table, None)
+        return GivenStars.for_fit(members, catalogue, None, request.kind, parts.config.name)
+    strips = ControlStrips(request.selector, parts.config.neighbours, parts.config.control)
+    rows = mock_field(parts, mock.maker.catalogue(0), [band.can_reach, strips.can_reach], request.max_g, request.seed)
+    return GivenStars(RawCatalogue(rows, ReadOptions(), ()), mock.truth)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +18,10 @@ from streamdask.io.tables import Catalogue, ReadOptions, open_catalogue
 from streamdask.io.tables.folders import sky_tiled_folder
 from streamdask.io.tables.formats import is_path
 from streamdask.io.tables.hats import check_tiles, tiles_within
-from streamdask.measurement.download_checks import check_download, searched_cells, table_notices
+from streamdask.measurement.download_checks import band_notices, check_download, searched_cells, table_notices
 from streamdask.measurement.selected_stars import Selection, each_once
 from streamdask.selection.control import ControlStrips
+from streamdask.selection.field_band import FieldBand
 from streamdask.selection.preselection import NEEDED_COLUMNS
 from streamdask.selection.raw_rows import RawSelection
 from streamdask.selection.selector import Selector
@@ -32,31 +34,34 @@ class RawCatalogue:
         self._location = Location.of(source, options.storage_options) if is_path(source) else None
         self._open = partial(open_catalogue, source, options, required)
         self._tiled = sky_tiled_folder(self._location) if self._location else None
-        self._whole = None if self._tiled else self._open()
+        self._whole = source if isinstance(source, Catalogue) else None if self._tiled else self._open()
 
-    def select(self, streams: Sequence[tuple[Config, Selector]]) -> list[Selection]:
-        """Return the selection of each stream, from one pass over the rows."""
+    def select(self, streams: Sequence[tuple[Config, Selector]], band: FieldBand | None = None) -> list[Selection]:
+        """Return the selection of each stream, from one pass over the rows. A single stream may have a `band` too."""
         from streamdask.parallel.catalogue_tasks import sift_catalogue
 
         all_strips = [ControlStrips(selector, config.neighbours, config.control) for config, selector in streams]
-        catalogue = self._whole or self._open_within_reach(all_strips)
+        catalogue = self._whole or self._open_within_reach(all_strips, band)
         manifest = read_manifest(self._location) if self._location else None
         searched, all_steps = searched_cells(manifest), []
         for strips in all_strips:
             check_download(catalogue, manifest, strips)
             control = strips.prepared() if catalogue.names >= set(NEEDED_COLUMNS) and strips.shifts else None
-            all_steps.append(RawSelection(strips.selector, strips.neighbours, control, searched))
+            all_steps.append(RawSelection(strips.selector, strips.neighbours, control, searched, band))
         all_candidates, notes = sift_catalogue(catalogue, all_steps)
 
         selections = []
         for (config, selector), steps, candidates in zip(streams, all_steps, all_candidates, strict=True):
             sieve, foreground, notices = steps.finish(candidates)
             warnings = [*notes, *table_notices(manifest, config), *selector.skipped_cuts(catalogue.names), *notices]
-            selections.append(Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground))
+            warnings += band_notices(manifest, band)
+            selection = Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground)
+            selections.append(replace(selection, field_rows=steps.field_rows(candidates)))
         return selections
 
-    def _open_within_reach(self, all_strips: Sequence[ControlStrips]) -> Catalogue:
+    def _open_within_reach(self, all_strips: Sequence[ControlStrips], band: FieldBand | None) -> Catalogue:
         skies = [sky_ranges(strips.selector.query, strips.can_reach) for strips in all_strips]
+        skies += [sky_ranges(band.footprint.query, band.can_reach)] if band else []
         catalogue = self._open(partial(self._tiles_in, skies)) if any(skies) else None
         if catalogue and catalogue.names >= set(NEEDED_COLUMNS):
             return catalogue

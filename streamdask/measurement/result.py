@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 from streamdask.io.paths import Location, PathLike
 from streamdask.io.results import write_results
 from streamdask.measurement.fixed_galaxy import FixedFit
-from streamdask.measurement.result_views import age_table, fixed_dataset, marginal_dataset, plot_data
+from streamdask.measurement.result_views import age_table, fixed_dataset, marginal_dataset, plot_data, star_table
 from streamdask.report.plot_data import FitData
 from streamdask.report.text import describe_result, headline
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from streamdask.measurement.marginalisation import Marginal
@@ -82,6 +83,21 @@ class Result:
         return fixed_dataset(self._fixed, self.summary)
 
     @cached_property
+    def stars(self) -> pd.DataFrame:
+        """The content of stars.csv: the selected stars, each with its ``probability`` of belonging to the stream.
+
+        From a catalogue it also holds the likely members that the paper's cuts miss, whose ``component`` is
+        "not selected".
+
+        Examples
+        --------
+        >>> from streamdask import Stream
+        >>> bool(Stream.load("m68").measure(realisations=10, fixed_galaxy=True).stars.probability.median() > 0.9)
+        True
+        """
+        return star_table(self._fixed, self._marginal)
+
+    @cached_property
     def plot_data(self) -> FitData:
         """The arrays that `streamdask.plot` draws beside the posterior.
 
@@ -119,7 +135,7 @@ class Result:
         files = render_files(self) | {
             "posterior.csv": age_table(self._fixed, self._marginal),
             "posterior.nc": bytes(self.posterior.to_netcdf(engine="scipy")),
-            "stars.csv": self.selection.stars.to_csv(index=False).encode(),
+            "stars.csv": self.stars.to_csv(index=False).encode(),
         }
         if self.marginal is not None:
             posterior = self.marginal[["probability", "age_density", "weight"]].drop_vars("parameter", errors="ignore")

@@ -9,18 +9,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from streamdask._utils.version import __version__
 from streamdask.inference.posterior import Posterior
+from streamdask.measurement.count_fit import CountFit
+from streamdask.measurement.field_counts import EDGES, SHOWN_CLASSES, CountedField
 from streamdask.measurement.fixed_galaxy import FixedFit
-from streamdask.report.plot_data import FitData, MarginalData
+from streamdask.report.plot_data import FieldData, FitData, MarginalData
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from streamdask.measurement.marginalisation import Marginal
 
-_RATE_BINS = 200
+_RATE_BINS, _LEAST_PROBABILITY = 200, 0.01
 _PER_MYR, _NUMBER = {"units": "1 / Myr"}, {"units": "1"}
 
 
@@ -60,6 +63,19 @@ def age_table(fixed: FixedFit, marginal: Marginal | None) -> bytes:
     return table.getvalue()
 
 
+def star_table(fixed: FixedFit, marginal: Marginal | None) -> pd.DataFrame:
+    """Return stars.csv: the selected stars, and then any others that the fit of the field finds likely enough."""
+    stars = fixed.selection.stars.rename(columns={"probability": "listed_probability"})
+    if marginal is None:
+        is_fitted = (stars.component == "main") | fixed.selection.config.window.include_envelope
+        return stars.assign(probability=np.where(is_fitted, fixed.joint.stream_shares(stars.angle.to_numpy()), np.nan))
+    weighed = marginal.counted.probabilities(marginal.fit).drop_duplicates(keys := ["ra", "dec", "phot_g_mean_mag"])
+    stars = stars.merge(weighed[[*keys, "probability"]], "left", keys).fillna({"probability": 0.0})
+    is_new = ~pd.MultiIndex.from_frame(weighed[keys]).isin(pd.MultiIndex.from_frame(stars[keys]))
+    others = weighed[is_new & (weighed.probability > _LEAST_PROBABILITY)].assign(component="not selected")
+    return pd.concat([stars, others], ignore_index=True) if len(others) else stars
+
+
 def plot_data(fixed: FixedFit, marginal: Marginal | None) -> FitData:
     joint, tables = fixed.joint, fixed.grid.tables
     at_best_age = np.arange(len(joint.posterior.ages))[None] == joint.posterior.age.best
@@ -72,6 +88,9 @@ def plot_data(fixed: FixedFit, marginal: Marginal | None) -> FitData:
         pericentres=tables.pericentres,
         selected=replace(fixed.selection.plot_data, isochrone=up_to_the_tip),
         marginal=_marginal_plot_data(marginal) if marginal else None,
+        field=_field_plot_data(marginal.counted, marginal.fit)
+        if marginal and isinstance(marginal.counted, CountedField)
+        else None,
     )
 
 
@@ -115,4 +134,31 @@ def _marginal_plot_data(marginal: Marginal) -> MarginalData:
         stream=stream,
         foreground=foreground,
         galaxies=galaxy.samples,
+    )
+
+
+def _field_plot_data(counted: CountedField, fit: CountFit) -> FieldData:
+    search, cells, posterior = counted.search, counted.cells, counted.galaxy.posterior
+    stream, field = cells.expected(counted.members(fit) * search.is_detected)
+    colour, absolute_g = search.cuts.selector.intrinsic(search.stars)
+    stars = {name: search.stars[name] for name in ("angle", "track_offset")} | {
+        "colour": colour,
+        "absolute_g": absolute_g,
+    }
+    masks = search.cuts.selector.footprint.locate(
+        {"ra": np.array([each.ra for each in search.masks]), "dec": np.array([each.dec for each in search.masks])}
+    )
+    return FieldData(
+        stars=stars
+        | {
+            "odds": search.odds * search.found.members[search.bins.index(stars["angle"])],
+            "probability": counted.probabilities(fit).probability.to_numpy(),
+        },
+        nodes=search.model.band.locus.nodes,
+        ridge=(posterior.ridge.centre + posterior.correction)[:, 0],
+        masks=np.array([masks["angle"], masks["track_offset"]]),
+        edges=EDGES,
+        counts=cells.stars[:, SHOWN_CLASSES].sum(axis=1),
+        stream=stream[:, SHOWN_CLASSES].sum(axis=1),
+        field=field[:, SHOWN_CLASSES].sum(axis=1),
     )

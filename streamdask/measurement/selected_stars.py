@@ -16,6 +16,7 @@ from streamdask.io.tables import check_star_format, write_stars
 from streamdask.measurement.selection_record import SelectionRecord, cuts_digest
 from streamdask.report.plot_data import StarData
 from streamdask.selection.control import Foreground
+from streamdask.selection.field_band import FieldRows
 from streamdask.selection.footprint import at_directions
 from streamdask.selection.preselection import NEEDED_COLUMNS
 from streamdask.selection.selector import Counts, Selector
@@ -78,6 +79,7 @@ class Selection:
     foreground: Foreground | None = None
     is_ready_list: bool = False
     mock: dict[str, float] | None = None
+    field_rows: FieldRows | None = None  # This too serves only the package.
 
     @property
     def stars(self) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from streamdask.measurement.raw_catalogue import RawCatalogue
 from streamdask.measurement.selected_stars import Selection, each_once, fitted_stars, record_of
 from streamdask.measurement.selection_record import SelectionRecord, cuts_digest
 from streamdask.selection.control import Foreground
+from streamdask.selection.field_band import FieldBand
 from streamdask.selection.selector import FULL_COLUMNS, Counts, Selector
 
 MOCK_ATTRIBUTE = "mock_stream"
@@ -68,11 +69,11 @@ class GivenStars:
             )
         return cls(rows, _truth(members))
 
-    def select(self, config: Config, selector: Selector) -> Selection:
+    def select(self, config: Config, selector: Selector, band: FieldBand | None = None) -> Selection:
         """Apply a selection, unless the stars have been through that very one."""
         rows = self.rows
         if isinstance(rows, RawCatalogue):
-            return self.select_for_each([(config, selector)])[0]
+            return replace(rows.select([(config, selector)], band)[0], mock=self.mock)
         if isinstance(rows, Selection):
             record = record_of(rows)
             if (record.cuts, record.max_g) == (cuts_digest(config, selector.kind), selector.max_g):
@@ -85,9 +86,9 @@ class GivenStars:
         assert isinstance(self.rows, RawCatalogue)
         return [replace(selection, mock=self.mock) for selection in self.rows.select(streams)]
 
-    def select_for_fit(self, config: Config, selector: Selector) -> Selection:
+    def select_for_fit(self, config: Config, selector: Selector, band: FieldBand | None = None) -> Selection:
         """Select, and explain why if no star is left."""
-        selection = self.select(config, selector)
+        selection = self.select(config, selector, band)
         if len(fitted_stars(selection)["ra"]):
             return selection
         listed = None if isinstance(self.rows, RawCatalogue) else self.rows.columns

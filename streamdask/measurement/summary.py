@@ -13,6 +13,7 @@ from streamdask.inference.intervals import ONE_SIGMA, Distribution
 from streamdask.inference.observations import UNITS
 from streamdask.measurement.checks import Case, verdict
 from streamdask.measurement.count_fit import CountFit
+from streamdask.measurement.field_counts import CountedField
 from streamdask.measurement.fixed_galaxy import MISFITS, Agreement, FixedFit
 from streamdask.measurement.galaxy_summary import summarise_galaxy, summarise_misfit
 from streamdask.measurement.marginalisation import Marginal
@@ -65,7 +66,7 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
         "mock": selection.mock,
         "detection": None,
     }
-    summary = _with_headline(Case("joint", summary, config, selection, joint, [*grid.notices, *selection.warnings]))
+    summary = _with_headline(Case("fixed", summary, config, selection, joint, [*grid.notices, *selection.warnings]))
     summary["joint"] = summary["joint"] | {key: summary[key] for key in _VERDICT}
     # The paper's method takes every selected star for a member.
     is_reliable = summary["reliable"] and "crowded" not in summary["warning_codes"]
@@ -82,7 +83,41 @@ def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection
     block |= {"set_by_prior": _set_by_prior(errors), "clumping": posterior.clumping, "draws": draws}
     summary = {**summary, "marginal": block, **summarise_galaxy(marginal.galaxy), "error_budget": errors}
     notices = [*parts.engine.notices, *parts.gaia.notices, *selection.warnings]
-    return _with_headline(Case("marginal", summary, parts.config, selection, marginal.fit, notices))
+    kind = "list"
+    if isinstance(field := marginal.counted, CountedField):
+        kind, notices = "field" if field.search.is_detected else "limit", notices + field.search.notices
+        summary["detection"] = _detection(field, marginal.fit)
+    if kind == "limit":
+        scales = {"stars_per_myr_per_arm": 1.0, "mass_loss_msun_per_myr_per_arm": parts.gaia.masses.mean}
+        block |= {key: _upper_limits(posterior.log_rate, scale) for key, scale in scales.items()}
+    return _with_headline(Case(kind, summary, parts.config, selection, marginal.fit, notices))
+
+
+def _detection(field: CountedField, fit: CountFit) -> dict[str, Any]:
+    search = field.search
+    return {
+        "detected": search.is_detected,
+        "sigma": search.sigma,
+        "threshold_sigma": search.model.parts.config.field.detection_sigma,
+        "statistic": search.found.statistic,
+        "decoy_statistics": search.decoys.tolist(),
+        "candidates": len(search.odds),
+        "members": float(field.probabilities(fit).probability.sum()),
+        "half_width_deg": search.model.band.half_width_deg,
+        "width_factor": field.width_factor,
+        "envelope_sigma": field.envelope_sigma,
+        "quality_share": search.quality_share,
+        "youngest_age_myr": float(fit.posterior.edges[0]),
+        "masks": [
+            {"name": name, "ra_deg": ra, "dec_deg": dec, "radius_deg": float(radius), "is_known": is_known}
+            for name, ra, dec, radius, is_known in search.masks
+        ],
+    }
+
+
+def _upper_limits(logarithm: Distribution, scale: float) -> dict[str, float]:
+    value, upper, upper_95 = (scale * np.exp(logarithm.quantile(np.array([0.5, ONE_SIGMA, 0.95])))).tolist()
+    return {"value": value, "error": upper / 2, "lower": 0.0, "upper": upper, "lower_95": 0.0, "upper_95": upper_95}
 
 
 def summarise_agreement(agreement: Agreement) -> dict[str, Any]:

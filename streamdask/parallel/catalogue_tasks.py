@@ -54,7 +54,9 @@ def _joined(parts: Sequence[Candidates]) -> Candidates:
     stars = drop_repeats(concatenate([part.stars for part in parts]))
     control = [drop_repeats(concatenate(list(strip))) for strip in zip(*(part.control for part in parts), strict=True)]
     counts = [*totals.items(), ("without repeated rows", len(stars["ra"]))]
-    return Candidates(stars, counts, control, parts[0].occupied)
+    fields = [part.field for part in parts if part.field is not None]
+    field = drop_repeats(concatenate(fields)) if fields else None
+    return Candidates(stars, counts, control, parts[0].occupied, field, sum(part.in_band for part in parts))
 
 
 def _select_from_partitions(catalogue: Catalogue, selections: _Selections) -> Iterator[tuple[int, _Selected]]:

@@ -55,7 +55,7 @@ def observables(result: ResultLike, figure: Figure | None = None) -> Figure:
     >>> plot.observables(Stream.load("m68").measure(realisations=4, draws=4)).axes[0].get_ylabel()
     'offset from the track (deg)'
     """
-    data, figure = _data(result), _figure(figure, OBSERVABLES_INCHES)
+    data, figure = _data(result), figure_or_new(figure, OBSERVABLES_INCHES)
     shown = np.flatnonzero(np.isfinite(data.values).any(axis=0)).tolist()
     margins = {"left": 0.08, "right": 0.99, "bottom": 0.06, "top": 0.93, "hspace": 0.08, "wspace": 0.17}
     axes = figure.subplots(len(shown), 2, sharex=True, squeeze=False, gridspec_kw=margins)
@@ -96,7 +96,7 @@ def galaxy(result: ResultLike, figure: Figure | None = None) -> Figure:
     names = [name for name in _CORNER if name in sample and np.ptp(sample[name]) > 1e-9]
     if not names:
         raise StreamdaskError("Every parameter of this figure was held fixed. Give some a width in [galaxy_prior].")
-    figure = _figure(figure, CORNER_INCHES)
+    figure = figure_or_new(figure, CORNER_INCHES)
     cells = figure.add_gridspec(
         len(names), len(names), left=0.11, bottom=0.1, right=0.98, top=0.98, wspace=0.08, hspace=0.08
     )
@@ -147,7 +147,7 @@ def _data(result: ResultLike) -> MarginalData:
     return result.plot_data.marginal
 
 
-def _figure(figure: Figure | None, inches: tuple[float, float]) -> Figure:
+def figure_or_new(figure: Figure | None, inches: tuple[float, float]) -> Figure:
     if figure is None:
         import matplotlib.pyplot as plt
 

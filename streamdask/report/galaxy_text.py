@@ -27,7 +27,8 @@ GALAXY_LABELS = {
 _SCALES = {"halo_density_msun_kpc3": 1e-6, "cluster_mass_msun": 1e-3}
 # The terminal shows only these, which a stream measures best.
 MAIN_PARAMETERS = ("halo_mass_factor", "halo_flattening", "circular_speed_at_20_kpc_km_s", "cluster_distance_kpc")
-CAUSES = {
+_OF_LISTS = ("radial velocities", "envelope", "completeness", "foreground")
+_CAUSES = {
     "counts": "the counts, and their clumps",
     "galaxy": "the Galaxy and the Sun",
     "cluster": "the cluster",
@@ -59,8 +60,32 @@ def galaxy_table(summary: Summary, names: tuple[str, ...] | None = None) -> Rows
 def budget_table(summary: Summary) -> Rows:
     """A lower limit has no error, so its column is left out."""
     columns = {name.replace("_", " "): parts for name, parts in summary["error_budget"].items() if parts}
-    rows = [(label, *(f"{parts[cause]:.0%}" for parts in columns.values())) for cause, label in CAUSES.items()]
+    rows = [(cause_name(summary, cause), *(f"{parts[cause]:.0%}" for parts in columns.values())) for cause in _CAUSES]
     return [("1σ error from", *columns), *rows]
+
+
+def cause_name(summary: Summary, cause: str) -> str:
+    """From a catalogue there is no member list, and the stream's uncertain width takes its place."""
+    return "the stream's width" if cause == "list" and summary["detection"] else _CAUSES[cause]
+
+
+def detection_facts(summary: Summary) -> list[tuple[str, str]]:
+    found = summary["detection"]
+    decoys, masks = found["decoy_statistics"], found["masks"]
+    return [
+        (
+            "significance",
+            f"{found['sigma']:.1f}σ, allowing for the search; a detection needs {found['threshold_sigma']:g}σ",
+        ),
+        (
+            "gain in ln L",
+            f"{found['statistic']:.1f}; {len(decoys)} decoys reach {min(decoys):.1f} to {max(decoys):.1f}",
+        ),
+        ("candidates", f"{found['candidates']:,} within {found['half_width_deg']:.1f}° of the prior's mean ridge"),
+        ("members among them", f"{found['members']:.0f}"),
+        ("passing the quality cuts", f"{found['quality_share']:.0%} of the members"),
+        ("masked", "; ".join(each["name"] for each in masks) or "nothing"),
+    ]
 
 
 def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
@@ -82,7 +107,7 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
             f"{fit[f'{name}_width']:.1f} and {fit[f'{name}_velocity_width']:.1f} times the model's"
         )
 
-    return [
+    facts = [
         (
             "stars that the Galaxy was fitted to",
             f"{stars['position']:,}{of_all}, of which {stars['proper_motion']:,} have proper motions "
@@ -109,3 +134,4 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
         ("clumps and gaps", f"{block['clumping']:.0%} beyond Poisson's scatter"),
         ("draws", f"{draws['count']:,}; effective sample size {draws['effective']:.0f}; noise {noise}"),
     ]
+    return [each for each in facts if not summary["detection"] or each[0] not in _OF_LISTS]

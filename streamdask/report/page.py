@@ -13,7 +13,7 @@ import jinja2
 import tomli_w
 
 from streamdask.errors import StreamdaskError
-from streamdask.report import figures, galaxy_figures, galaxy_text, text
+from streamdask.report import field_figures, figures, galaxy_figures, galaxy_text, text
 from streamdask.report.plot_data import ResultLike
 
 _PANEL_INCHES = (5.2, 3.7)
@@ -72,10 +72,16 @@ def _marginal_context(result: ResultLike) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
     summary, corner = result.summary, None
+    context: dict[str, Any] = {}
+    if summary["detection"]:
+        evidence = _inline(_saved(field_figures.detection(result, Figure(field_figures.DETECTION_INCHES)), 100))
+        context = {"detection_figure": evidence, "detection_facts": galaxy_text.detection_facts(summary)}
+        if not summary["detection"]["detected"]:
+            return context
     with suppress(StreamdaskError):  # All its parameters may have been held fixed.
         corner = _inline(_saved(galaxy_figures.galaxy(result, Figure(galaxy_figures.CORNER_INCHES)), 90))
     stars = galaxy_figures.observables(result, Figure(galaxy_figures.OBSERVABLES_INCHES))
-    return {
+    return context | {
         "budget": galaxy_text.budget_table(summary),
         "galaxy": galaxy_text.galaxy_table(summary),
         "marginal_checks": galaxy_text.marginal_checks(summary),

@@ -51,6 +51,24 @@ class MarginalData:
 
 
 @dataclass(frozen=True)
+class FieldData:
+    """A catalogue's candidates, and the counts of the likelier ones by (bin along the stream, cell across it).
+
+    The `stars` have their `angle`, `track_offset`, `colour`, `absolute_g` and `probability`, and the `odds` that they
+    have for their motion and light alone.
+    """
+
+    stars: Columns
+    nodes: Array
+    ridge: Array  # the offset from the track, in degrees
+    masks: Array  # the rows Δθ̄1 and offset
+    edges: Array  # of the cells across, in the model's widths
+    counts: Array
+    stream: Array
+    field: Array
+
+
+@dataclass(frozen=True)
 class FitData:
     """The stars that were counted in each bin of Δθ̄1, and those that the best model expects there."""
 
@@ -62,6 +80,7 @@ class FitData:
     pericentres: Array
     selected: StarData
     marginal: MarginalData | None = None
+    field: FieldData | None = None
 
 
 class SelectionLike(Protocol):

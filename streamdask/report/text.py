@@ -5,9 +5,10 @@ from typing import Any
 
 from streamdask.config.schema import Config
 from streamdask.report.galaxy_text import (
-    CAUSES,
     MAIN_PARAMETERS,
     budget_table,
+    cause_name,
+    detection_facts,
     galaxy_table,
     marginal_checks,
     with_error,
@@ -42,6 +43,15 @@ MISFIT_LABELS = {
 def headline(summary: Summary) -> str:
     """State the headline result in a sentence or two."""
     subject, block = f"The {'mock ' if summary.get('mock') else ''}stream of {summary['stream']}", summary["headline"]
+    if is_undetected(summary):
+        found, limit = summary["detection"], block["mass_loss_msun_per_myr_per_arm"]["upper_95"]
+        return (
+            f"No stream of {summary['stream']} was detected: the best ridge reaches {found['sigma']:.1f}σ. If there is "
+            f"one older than {found['youngest_age_myr'] / 1000:g} Gyr, the cluster loses less than {limit:.2g} M☉ per "
+            "Myr through each arm (at 95%, with a uniform prior)."
+        )
+    if summary["detection"]:
+        subject += f", detected at {summary['detection']['sigma']:.1f}σ,"
     if not summary["reliable"]:
         return f"{subject} gets no confident age or mass loss. {summary['warnings'][0]}"
     age, loss = block["age_myr"], block["mass_loss_msun_per_myr_per_arm"]
@@ -53,7 +63,11 @@ def headline(summary: Summary) -> str:
     rate = _with_interval(loss, unit, " at 68%") if _is_lopsided(block) else _with_error(loss) + unit
     if "poor_fit" in summary["warning_codes"]:
         rate += f", but the model fits its stars poorly (p = {summary['goodness_of_fit']['p_value']:.2g})"
-    return " ".join([f"{subject} is {old}, and the cluster loses {rate}.", *_about_priors(block)])
+    return " ".join([f"{subject} is {old}, and the cluster loses {rate}.", *_about_priors(summary, block)])
+
+
+def is_undetected(summary: Summary) -> bool:
+    return bool(summary["detection"]) and not summary["detection"]["detected"]
 
 
 def _meaning_of_limit(age: Summary, prior: Summary) -> str:
@@ -65,10 +79,10 @@ def _meaning_of_limit(age: Summary, prior: Summary) -> str:
     return "a lower limit at 95%"
 
 
-def _about_priors(block: Summary) -> Iterator[str]:
+def _about_priors(summary: Summary, block: Summary) -> Iterator[str]:
     for name, cause in block["set_by_prior"].items():
         if cause:
-            text = f"The prior on {CAUSES[cause]} sets most of the error of the {name.replace('_', ' ')}"
+            text = f"The prior on {cause_name(summary, cause)} sets most of the error of the {name.replace('_', ' ')}"
             if (name, cause) == ("mass_loss", "list") and block["completeness"]["lower"] < 1:
                 text += f": a complete list would mean {_with_interval(block['if_complete'][_RATES[1]])}"
             yield f"{text}."
@@ -80,6 +94,8 @@ def _is_lopsided(block: Summary) -> bool:
 
 def result_table(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of (quantity, marginal, joint, the paper's method), with the truth beside them for a mock."""
+    if is_undetected(summary):
+        return []
     paper = summary["age_myr"]
     papers = {"best": f"{paper['map']:.0f}", "68": f"{paper['lower']:.0f} to {paper['upper']:.0f}"}
     papers |= {key: _with_error(summary[key]) for key in _RATES}
@@ -177,13 +193,16 @@ def summary_counts(summary: Summary) -> list[tuple[str, ...]]:
 
 
 def describe_result(summary: Summary) -> str:
+    search = [aligned(detection_facts(summary))] if summary["detection"] else []
+    if is_undetected(summary):
+        return "\n\n".join([headline(summary), *search, warning_lines(summary["warnings"])])
     table = aligned(result_table(summary))
     if not summary["reliable"]:
         table = f"These numbers are not a measurement, and are shown only to help find the cause:\n{table}"
     details: list[Any] = [checks(summary)]
     if "marginal" in summary:
         details = [budget_table(summary), galaxy_table(summary, MAIN_PARAMETERS), marginal_checks(summary)]
-    sections = [headline(summary), table, *map(aligned, details), aligned(summary_counts(summary))]
+    sections = [headline(summary), table, *search, *map(aligned, details), aligned(summary_counts(summary))]
     return "\n\n".join([*sections, *filter(None, [warning_lines(summary["warnings"])])])
 
 

@@ -15,9 +15,11 @@ import numpy as np
 from streamdask._utils.arrays import Array
 from streamdask._utils.kernels import kernel
 from streamdask.dynamics.frames import direction, tangents
+from streamdask.inference.score import MOST_CHI_SQUARED
 from streamdask.selection.bundle import Bundle, turn_to_frame
 from streamdask.selection.colour_magnitude import Polygons
 from streamdask.selection.control import ControlStrips
+from streamdask.selection.field_band import FieldBand
 from streamdask.selection.footprint import at_directions
 from streamdask.selection.preselection import MISSING_VELOCITY_ERROR
 from streamdask.survey.gaia import distance_modulus
@@ -57,6 +59,35 @@ def limits_around(selections: Sequence[ControlStrips], ra: Array, dec: Array, ra
                 found = _limits_after_move(strips, outlines[:, near], shift, dust[:, near])
                 limits[near] = np.maximum(limits[near], found)
     return limits
+
+
+def limits_in_band(band: FieldBand, ra: Array, dec: Array, radius_deg: float) -> Array:
+    """The `LIMITS` (circle, limit) that hold the candidates of the field's fit."""
+    from scipy.spatial import KDTree
+
+    points, locus, sigmas = band.points, band.locus, np.sqrt(MOST_CHI_SQUARED)
+    centre, spread = locus.at(points["angle"])
+    usual = centre + band.residuals.of_track(points["angle"], points["track_offset"])
+    cos, sin = turn_to_frame(band.footprint.sky_frame, points["ra"], points["dec"])[2:]
+    motion = (usual[:, 2] + 1j * usual[:, 3]) * (cos + 1j * sin)
+    reach = sigmas * np.hypot([cos, sin] * spread[:, 2], [sin, cos] * spread[:, 3])
+    astrometry = [
+        usual[:, 1] + sigmas * spread[:, 1],
+        *(side * part + own for part, own in zip((motion.real, motion.imag), reach, strict=True) for side in (1, -1)),
+    ]
+
+    extinction, excess = band.gaia.dust.reddening(points["direction"])
+    edges, isochrone = np.array([*G_EDGES, G_EDGES[-1] + 0.5])[:, None], band.gaia.isochrone
+    faintest = edges - distance_modulus(points["distance"]) - extinction
+    brightness, own = np.maximum.accumulate(-isochrone.g[: isochrone.tip + 1]), isochrone.bp_rp[: isochrone.tip + 1]
+    # Away from the turn-off the sequence reddens both ways, so a band of G is reddest at one of its ends.
+    ends = np.interp(-np.vstack([faintest[:1] - 20, faintest]), brightness, own)
+    errors = band.gaia.uncertainties.of_colour(np.minimum(edges[:, 0], 20.5), np.ones(len(edges)))
+    colours = np.maximum(ends[1:], ends[:-1]) + excess + sigmas * np.hypot(errors, 1.3 * locus.colour_scatter)[:, None]
+
+    at_points = np.nan_to_num(np.transpose([*astrometry, 0 * cos + sigmas, 0 * cos, *colours]), nan=-np.inf)
+    near = KDTree(points["direction"]).query_ball_point(direction(ra, dec), np.radians(radius_deg + 0.4))
+    return np.array([at_points[each].max(axis=0, initial=-np.inf) for each in near]).reshape(len(ra), len(LIMITS))
 
 
 def limit_with_velocity(strips: ControlStrips) -> Array:

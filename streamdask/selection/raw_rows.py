@@ -8,6 +8,7 @@ from streamdask._utils.arrays import Array, Columns
 from streamdask.config.cuts import Neighbours
 from streamdask.errors import Notice
 from streamdask.selection.control import ControlStrips, Foreground
+from streamdask.selection.field_band import FieldBand, FieldRows
 from streamdask.selection.quality import directions_of
 from streamdask.selection.selector import Counts, Selector, Sieve, has_neighbours
 
@@ -20,16 +21,22 @@ class Candidates:
     counts: Counts
     control: list[Columns]
     occupied: Array  # the sky that all the rows cover
+    field: Columns | None = None  # the candidates of the field's fit
+    in_band: int = 0
 
 
 @dataclass(frozen=True)
 class RawSelection:
-    """Without `strips`, the foreground is not measured. The `searched` cells are covered even if they have no row."""
+    """Without `strips`, the foreground is not measured. The `searched` cells are covered even if they have no row.
+
+    With a `band`, the same pass gathers the candidates for the fit of the field.
+    """
 
     selector: Selector
     neighbours: Neighbours
     strips: ControlStrips | None
     searched: Array | None = None
+    band: FieldBand | None = None
 
     def sift(self, rows: Columns, dereddened: bool, occupied: Array) -> Candidates:
         """Apply the cuts on single stars to one partition of a catalogue, whose rows lie in the `occupied` cells."""
@@ -40,13 +47,20 @@ class RawSelection:
         passing, counts = self.selector.pass_quality(stars)
         sieve = self.selector.candidates(stars, passing)
         control = self.strips.candidates(stars, passing) if self.strips else []
-        return Candidates(sieve.stars, counts + sieve.counts, control, occupied)
+        field = self.band.sift(stars) if self.band else (None, 0)
+        return Candidates(sieve.stars, counts + sieve.counts, control, occupied, *field)
 
     def finish(self, found: Candidates) -> tuple[Sieve, Foreground | None, list[Notice]]:
         """Apply the remaining cuts to the candidates of all partitions together, and measure the foreground."""
         sieve = Sieve(found.stars, found.counts)
-        covered = found.occupied if self.searched is None else found.occupied | self.searched
+        covered = self._covered(found)
         foreground, notices = self.strips.foreground(found.control, found.stars, covered) if self.strips else (None, [])
         sieve.keep("not isolated", has_neighbours(self.neighbours, sieve.stars))
         self.selector.cut_to_window(sieve)
         return sieve, foreground, notices
+
+    def field_rows(self, found: Candidates) -> FieldRows | None:
+        return None if found.field is None else FieldRows(found.field, found.in_band, self._covered(found))
+
+    def _covered(self, found: Candidates) -> Array:
+        return found.occupied if self.searched is None else found.occupied | self.searched

@@ -6,26 +6,27 @@ A catalogue that was cut to the stream has empty control strips, which must not 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
 from streamdask.dynamics.frames import direction
+from streamdask.selection.footprint import at_directions
+from streamdask.survey.search_area import SearchArea
 
 _CELLS_PER_DEG = 2
 _SHAPE = (180 * _CELLS_PER_DEG, 360 * _CELLS_PER_DEG)
 # In an even field, 1 place in 500 lies more than three median gaps from the nearest star.
 _MEDIAN_GAPS = 3.0
 _REACH_DEG = (0.5, 2.0)
+_WIDEST_GAP_CELLS = 4
 
 
 def occupied_cells(stars: Columns) -> Array:
     """Mark the half-degree cells of (δ, α) that hold a star. Join several such maps with `|`."""
-    rows = np.clip((stars["dec"] + 90) * _CELLS_PER_DEG, 0, _SHAPE[0] - 1).astype(int)
-    columns = np.clip(stars["ra"] * _CELLS_PER_DEG, 0, _SHAPE[1] - 1).astype(int)
     occupied = np.zeros(_SHAPE, bool)
-    occupied.ravel()[rows * _SHAPE[1] + columns] = True
+    occupied.ravel()[_cells_of(stars)] = True
     return np.packbits(occupied)
 
 
@@ -48,3 +49,45 @@ class SkyCoverage:
 
     def covers(self, directions: Array) -> Array:
         return np.isfinite(self.cells.query(directions, distance_upper_bound=np.radians(self.reach_deg))[0])
+
+
+class Circle(NamedTuple):
+    """A mask, in ICRS degrees. A cluster that `is_known` comes from a catalogue, and any other from the rows."""
+
+    name: str
+    ra: float
+    dec: float
+    radius: float
+    is_known: bool
+
+
+@dataclass(frozen=True)
+class FieldArea(SearchArea):
+    """The `cells` that a catalogue fills, within a `stated` area if there is one, and without some `masks`."""
+
+    cells: Array
+    stated: SearchArea | None
+    masks: tuple[Circle, ...]
+
+    @classmethod
+    def of(cls, occupied: Array, stated: SearchArea | None, masks: tuple[Circle, ...]) -> FieldArea:
+        """Gaps that chance leaves are closed. A cell at the catalogue's edge may be half empty, so it is left out."""
+        from scipy.ndimage import maximum_filter, minimum_filter
+
+        cells, modes = np.unpackbits(occupied).reshape(_SHAPE), ("nearest", "wrap")
+        cells = minimum_filter(
+            maximum_filter(cells, _WIDEST_GAP_CELLS + 1, mode=modes), _WIDEST_GAP_CELLS + 3, mode=modes
+        )
+        return cls(cells.astype(bool).ravel(), stated, masks)
+
+    def _holds(self, directions: Array) -> Array:
+        places = at_directions(directions)
+        held = self.cells[_cells_of(places)]
+        for mask in self.masks:
+            held &= directions @ direction(np.array(mask.ra), np.array(mask.dec)) < np.cos(np.radians(mask.radius))
+        return held if self.stated is None else held & self.stated.covers(places["ra"], places["dec"])
+
+
+def _cells_of(stars: Columns) -> Array:
+    rows = np.clip((stars["dec"] + 90) * _CELLS_PER_DEG, 0, _SHAPE[0] - 1).astype(int)
+    return rows * _SHAPE[1] + np.clip(stars["ra"] * _CELLS_PER_DEG, 0, _SHAPE[1] - 1).astype(int)

@@ -50,7 +50,9 @@ class TrackResiduals:
         stars = self.selector.footprint.locate(dict(zip(SKY_COLUMNS, sky, strict=True)) | {"parallax": 1 / sky[2]})
         return stars["angle"], self._residuals(stars)[0]
 
-    def of_stars(self, stars: Columns, gaia: Gaia, velocity_jitter_km_s: float) -> Observations:
+    def of_stars(
+        self, stars: Columns, gaia: Gaia, velocity_jitter_km_s: float, nodes: Array | None = None
+    ) -> Observations:
         """Describe located stars. A missing column drops out, and a missing error is that of Gaia's error model."""
         unknown, place = np.full(len(stars["ra"]), np.nan), (stars["phot_g_mean_mag"], stars["ra"], stars["dec"])
         stars = dict.fromkeys((*ASTROMETRY, "radial_velocity", "bp_rp", "probability"), unknown) | stars
@@ -74,8 +76,8 @@ class TrackResiduals:
         covariances = turn @ (correlations * errors[:, :, None] * errors[:, None]) @ turn.transpose(0, 2, 1)
         colour_errors = gaia.uncertainties.of_colour(place[0], np.nan_to_num(stars["bp_rp"]))
         colours = colour_residuals(*self.selector.intrinsic(stars), colour_errors, gaia.isochrone)
-        angles = stars["angle"]
-        return Observations(angles, values, covariances, stars["probability"], *colours, nodes_over(angles))
+        nodes = nodes_over(stars["angle"]) if nodes is None else nodes
+        return Observations(stars["angle"], values, covariances, stars["probability"], *colours, nodes)
 
     def path(self, angles: Array, observer: Observer) -> Path:
         """Describe the track at some Δθ̄1, for the model error."""

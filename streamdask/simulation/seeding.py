@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     FIELD = 3
     CHECKS = 4
     DRAWS = 20
+    SEARCH = 21
 
 
 def generator(seed: int, realisation: int, block: int, purpose: Purpose) -> np.random.Generator:

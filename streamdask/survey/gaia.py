@@ -92,6 +92,13 @@ class Gaia:
             stars[name][detected] = values
         return stars
 
+    def observe_light(self, sky: Array, directions: Array, g: Array, bp_rp: Array, rng: np.random.Generator) -> Columns:
+        """Redden stars of known light, and return the positions and measurements of those that are seen."""
+        extinction, colour_excess, m10 = self._sightlines(directions)
+        seen = rng.random(len(g)) < completeness(g + extinction, m10)
+        sky, light = sky[:, seen], ((g + extinction)[seen], (bp_rp + colour_excess)[seen])
+        return {"ra": sky[0], "dec": sky[1]} | self.measure(sky, *light, rng, directions[seen])
+
     def observe_weighted(
         self, sky: Array, directions: Array, max_g: float | None, rng: np.random.Generator
     ) -> tuple[Columns, Array]:

@@ -103,7 +103,10 @@ def test_one_pass_selects_for_several_streams(m68, pal5, monkeypatch):
 
 @pytest.mark.parametrize(
     ("streams", "file", "message"),
-    [(["m68", "pal5"], "stars.fits", "Put {stream} in --out"), (["m68", "m68"], "{stream}.fits", "same name")],
+    [
+        (["m68-paper", "pal5"], "stars.fits", "Put {stream} in --out"),
+        (["m68-paper", "m68-paper"], "{stream}.fits", "same name"),
+    ],
 )
 def test_streams_cannot_share_a_file(tmp_path, capsys, streams, file, message):
     assert main(["select", *streams, "--catalogue", str(HATS_TREE), "--out", str(tmp_path / file)]) == 2
@@ -125,7 +128,7 @@ def test_a_public_bucket_and_the_users_own_each_have_their_server(m68, public_bu
         patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
         own = Location.of("s3://own")
         own.fs.call_s3("create_bucket", Bucket="own")
-        command = ["select", "m68", "--out", "s3://own/m68.parquet", "--catalogue"]
+        command = ["select", "m68-paper", "--out", "s3://own/m68.parquet", "--catalogue"]
         assert main([*command, "s3://anonymous@public-hats/gaia"]) == 2
         (refusal,) = capsys.readouterr().err.splitlines()
         assert f"sought on 127.0.0.1:{port}" in refusal and "?endpoint_override=" in refusal
@@ -139,8 +142,8 @@ def test_a_public_bucket_is_read_without_credentials(m68, pal5, public_bucket, r
         monkeypatch.delenv(f"AWS_{name}")
 
     out = str(tmp_path / "{stream}.parquet")
-    assert main(["select", "m68", "pal5", "--catalogue", "s3://anonymous@public-hats/gaia", "--out", out]) == 0
-    for name, stream in {"m68": m68, "pal5": pal5}.items():
+    assert main(["select", "m68-paper", "pal5", "--catalogue", "s3://anonymous@public-hats/gaia", "--out", out]) == 0
+    for name, stream in {"m68-paper": m68, "pal5": pal5}.items():
         assert sorted(pd.read_parquet(tmp_path / f"{name}.parquet").source_id) == ids_of(stream.select(hats_rows()))
     assert not any(b"authorization:" in head.lower() for head in relay.heads)
     asked = [head for head in relay.heads if b"Npix" in head]

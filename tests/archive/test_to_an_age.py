@@ -22,9 +22,10 @@ def test_query_then_run_finds_what_the_whole_catalogue_holds(m68, server, tmp_pa
     served.to_sql("gaia_source", server.database, index=False, if_exists="replace")
     gaia, results = str(tmp_path / "gaia"), tmp_path / "results"
 
-    assert main(["query", "m68", "--url", server.url, "--out", gaia]) == 0
+    assert main(["query", "m68-paper", "--url", server.url, "--out", gaia]) == 0
     assert (
-        main(["run", "m68", "--fixed-galaxy", "--catalogue", gaia, "--out", str(results), "--realisations", "20"]) == 0
+        main(["run", "m68-paper", "--fixed-galaxy", "--catalogue", gaia, "--out", str(results), "--realisations", "20"])
+        == 0
     )
 
     summary, whole = json.loads((results / "summary.json").read_text()), m68.select(rows)
@@ -34,5 +35,8 @@ def test_query_then_run_finds_what_the_whole_catalogue_holds(m68, server, tmp_pa
 
     capsys.readouterr()
     for change, cause in (("control.shifts_deg=[-35]", "lacks"), ("query.max_ruwe=1.4", "other cuts")):
-        assert main(["select", "m68", "--catalogue", gaia, "--out", str(tmp_path / "stars.fits"), "--set", change]) == 2
+        assert (
+            main(["select", "m68-paper", "--catalogue", gaia, "--out", str(tmp_path / "stars.fits"), "--set", change])
+            == 2
+        )
         assert cause in capsys.readouterr().err

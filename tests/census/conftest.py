@@ -27,7 +27,7 @@ class Taken(NamedTuple):
 def clusters():
     rows = {name: Stream.load(name).config.cluster.model_dump(exclude_none=True) for name in ("m68", "pal5")}
     named = {"NGC 4590": rows["m68"], "Pal 5": rows["pal5"], "Pal 3": rows["m68"] | {"ra_deg": 10.0}}
-    named |= {"Pal 4": named["Pal 3"], "NGC 288": named["Pal 3"] | {"radial_velocity_km_s": 2000.0}}
+    named |= {"Pal 4": named["Pal 3"], "NGC 288": named["Pal 3"] | {"radial_velocity_km_s": 900.0}}
     return Table([{"name": name, **values} for name, values in named.items()])
 
 

@@ -106,7 +106,7 @@ def test_a_stopped_census_goes_on_and_repeats_no_finished_work(taken, copied, mo
         (out / name).unlink()
     (out / "Pal_5" / "census-together.json").write_text('{"key": ')
     untouched = (out / "NGC_4590" / "summary.json").stat().st_mtime_ns
-    monkeypatch.setattr(cluster_jobs, "fit_galaxy", lambda *_: 1 / 0)
+    monkeypatch.setattr(cluster_jobs, "fit_to_members", lambda *_: 1 / 0)
     assert main(command) == 0
     assert (out / "NGC_4590" / "summary.json").stat().st_mtime_ns == untouched
     for name in ("census.ecsv", "census.json"):

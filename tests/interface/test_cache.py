@@ -26,11 +26,11 @@ def folder(tmp_path, monkeypatch):
     "damage", [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data[:200] + b"\1" * 8 + data[208:]]
 )
 def test_a_damaged_cache_is_rebuilt(folder, capsys, damage):
-    first = Stream.load("m68")._parts.orbiting.observer.point
+    first = Stream.load("m68-paper")._parts.orbiting.observer.point
     (file,) = folder.iterdir()
     file.write_bytes(damage(file.read_bytes()))
     for complaints in (1, 0):
-        assert Stream.load("m68")._parts.orbiting.observer.point.tolist() == first.tolist()
+        assert Stream.load("m68-paper")._parts.orbiting.observer.point.tolist() == first.tolist()
         assert capsys.readouterr().err.count("is damaged") == complaints
 
 
@@ -40,7 +40,7 @@ def test_the_cache_tells_settings_apart_and_may_be_unwritable(m68, tmp_path, mon
     assert m68.replace({"potential.halo.scale_radius_kpc": 17})._parts.orbiting.observer.point[4] < usual[4]
     monkeypatch.setenv("STREAMDASK_CACHE", str(tmp_path / "file"))
     with pytest.warns(StreamdaskWarning, match="Nothing was cached"):
-        assert Stream.load("m68")._parts.orbiting.observer.point.tolist() == usual.tolist()
+        assert Stream.load("m68-paper")._parts.orbiting.observer.point.tolist() == usual.tolist()
 
 
 def test_a_full_cache_drops_what_was_used_longest_ago(folder, monkeypatch):
@@ -68,10 +68,10 @@ def test_a_limit_that_is_no_size_is_refused(folder, monkeypatch, size):
 
 def test_another_sun_shares_the_galaxys_tables_but_not_the_orbit(folder, monkeypatch):
     """The cluster is placed from the Sun, so its orbit changes. The Galaxy does not."""
-    first = Stream.load("m68")._parts.orbiting
+    first = Stream.load("m68-paper")._parts.orbiting
     _ = first.orbit
     monkeypatch.setattr(cluster_orbit, "build_potential", lambda _: pytest.fail("The potential was built again."))
-    moved = Stream.load("m68", {"sun.radius_kpc": 8.1})._parts.orbiting
+    moved = Stream.load("m68-paper", {"sun.radius_kpc": 8.1})._parts.orbiting
     assert moved.orbit.point[0] == pytest.approx(first.orbit.point[0] - 0.175)
     assert [len(list(folder.glob(f"{kind}-*"))) for kind in ("MassModel", "ClusterOrbit")] == [1, 2]
 

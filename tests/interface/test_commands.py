@@ -37,7 +37,7 @@ def members(m68, tmp_path_factory):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory, members):
     folder = tmp_path_factory.mktemp("run") / "results"
-    assert main(["run", "m68", "--members", str(members), "--out", str(folder), *QUICK, "--fixed-galaxy"]) == 0
+    assert main(["run", "m68-paper", "--members", str(members), "--out", str(folder), *QUICK, "--fixed-galaxy"]) == 0
     return folder
 
 
@@ -70,11 +70,15 @@ def test_run_writes_the_results_and_a_plain_zarr_grid(results):
 
 def test_run_reuses_its_grid_and_keeps_one_that_differs(command, results, members, tmp_path):
     folder = shutil.copytree(results, tmp_path / "again")
-    status, output, progress = command("run", "m68", "--members", members, "--out", folder, *QUICK, "--fixed-galaxy")
+    status, output, progress = command(
+        "run", "m68-paper", "--members", members, "--out", folder, *QUICK, "--fixed-galaxy"
+    )
     assert status == 0 and "reused" in progress and "in the main component" in output
     assert summary_in(folder) == summary_in(results)
     assert (
-        command("run", "m68", "--members", members, "--out", folder, "--max-g", "none", *QUICK, "--fixed-galaxy")[0]
+        command("run", "m68-paper", "--members", members, "--out", folder, "--max-g", "none", *QUICK, "--fixed-galaxy")[
+            0
+        ]
         == 0
     )
     assert summary_in(folder)["n_stars"] > summary_in(results)["n_stars"] and len(list(folder.glob("grid*.zarr"))) == 2
@@ -89,7 +93,7 @@ def test_fit_needs_only_three_columns_of_a_csv_file(command, results, members, t
 
 
 def test_without_stars_run_analyses_a_mock_and_says_so(command, tmp_path):
-    status, output, progress = command("run", "m68", "--out", tmp_path, *QUICK, "--fixed-galaxy")
+    status, output, progress = command("run", "m68-paper", "--out", tmp_path, *QUICK, "--fixed-galaxy")
     summary = summary_in(tmp_path)
     assert status == 0 and "mock of known age" in progress and "true" in output
     assert summary["joint"]["age_myr"]["map"] == pytest.approx(summary["mock"]["age_myr"], rel=0.15)
@@ -99,19 +103,21 @@ def test_without_stars_run_analyses_a_mock_and_says_so(command, tmp_path):
 def test_fit_takes_what_select_wrote(command, m68, tmp_path, suffix):
     m68.mock_catalogue(1800, rate=8, field_stars=300_000).to_parquet(tmp_path / "rows.parquet")
     rows, stars, grid = tmp_path / "rows.parquet", tmp_path / f"stars.{suffix}", tmp_path / "run" / "grid.zarr"
-    status, output, _ = command("select", "m68", "--catalogue", rows, "--out", stars)
+    status, output, _ = command("select", "m68-paper", "--catalogue", rows, "--out", stars)
     assert status == 0 and "pre-selected" in output and "control strips" in output
     assert (
-        command("run", "m68", "--catalogue", rows, "--out", tmp_path / "run", "--realisations", 4, "--fixed-galaxy")[0]
+        command(
+            "run", "m68-paper", "--catalogue", rows, "--out", tmp_path / "run", "--realisations", 4, "--fixed-galaxy"
+        )[0]
         == 0
     )
     assert command("fit", grid, "--members", stars, "--out", tmp_path / "fit")[0] == 0
     direct, later = summary_in(tmp_path / "run"), summary_in(tmp_path / "fit")
     assert (later["n_stars"], later["age_myr"]) == (direct["n_stars"], direct["age_myr"])
-    assert "--overwrite" in command("select", "m68", "--catalogue", rows, "--out", stars)[2]
+    assert "--overwrite" in command("select", "m68-paper", "--catalogue", rows, "--out", stars)[2]
     if suffix == "fits":
         assert later["foreground"] == pytest.approx(direct["foreground"])
-        command("select", "m68", "--catalogue", rows, "--out", stars, "--overwrite", "--max-g", 19)
+        command("select", "m68-paper", "--catalogue", rows, "--out", stars, "--overwrite", "--max-g", 19)
         assert "selected to G < 19" in command("fit", grid, "--members", stars, "--out", tmp_path / "fit")[2]
 
 
@@ -160,14 +166,16 @@ def test_someone_elses_folder_is_left_alone(command, tmp_path, words):
 
 
 def test_info_describes_a_stream_and_prints_a_file_that_loads(command, tmp_path):
-    assert "456.9 Myr" in command("info", "m68")[1]
-    (tmp_path / "mine.toml").write_text(command("info", "m68", "--toml", "--set", "name=Mine")[1], encoding="utf-8")
+    assert "456.9 Myr" in command("info", "m68-paper")[1]
+    (tmp_path / "mine.toml").write_text(
+        command("info", "m68-paper", "--toml", "--set", "name=Mine")[1], encoding="utf-8"
+    )
     output = command("info", tmp_path / "mine.toml", "--map")[1]
     assert "Mine" in output and "map error at 6σ" in output
 
 
 def test_validate_prints_ours_beside_the_papers(command, tmp_path):
-    status, output, _ = command("validate", "m68", "--injections", 20, "--realisations", 50, "--out", tmp_path)
+    status, output, _ = command("validate", "m68-paper", "--injections", 20, "--realisations", 50, "--out", tmp_path)
     found = json.loads((tmp_path / "validation.json").read_text())
     assert status == 0 and "published" in output and "rich and young, 10% foreground" in output
     excess = found["age_excess_myr"]
@@ -178,7 +186,9 @@ def test_compare_ranks_the_models_and_varies_the_cuts(command, m68, tmp_path):
     m68.mock_catalogue(1400, rate=90).to_csv(tmp_path / "mock.csv")
     groups = ["--only=model", "--only=magnitude", "--only=window", "--only=bins"]
     assert (
-        command("compare", "m68", "--members", tmp_path / "mock.csv", "--out", tmp_path / "out", *groups, *QUICK)[0]
+        command("compare", "m68-paper", "--members", tmp_path / "mock.csv", "--out", tmp_path / "out", *groups, *QUICK)[
+            0
+        ]
         == 0
     )
     rows = {row["choice"]: row for row in json.loads((tmp_path / "out" / "comparison.json").read_text())["choices"]}
@@ -202,7 +212,7 @@ def test_compare_varies_the_distance_and_the_halo(command, m68, members, tmp_pat
 
     monkeypatch.setattr(variations, "variations", lambda _: every[1:3])
     flags = "--only=distance", "--only=halo", "--realisations", 4
-    status, output, _ = command("compare", "m68", "--members", members, "--out", tmp_path, *flags)
+    status, output, _ = command("compare", "m68-paper", "--members", members, "--out", tmp_path, *flags)
     given, *others = json.loads((tmp_path / "comparison.json").read_text())["choices"]
     assert status == 0 and "or more" in output
     assert [row["choice"] for row in others] == ["distance +0.25 kpc", "halo mass -10%"]
@@ -221,7 +231,7 @@ def test_help_and_import_load_nothing_heavy():
 def test_the_report_shows_in_a_browser_and_keeps_text_as_text(command, members, page, tmp_path):
     name, requests = "<script>document.title='run'</script>", []
     flags = ["--members", members, "--out", tmp_path, "--set", f"name={name}", *QUICK, "--fixed-galaxy"]
-    assert command("run", "m68", *flags)[0] == 0
+    assert command("run", "m68-paper", *flags)[0] == 0
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "report.html").as_uri())
     assert page.inner_text("h1") == page.title() == f"The stream of {name}"

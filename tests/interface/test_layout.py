@@ -54,7 +54,7 @@ def private_reads(tree):
     """The private names of other modules that a file imports, and private attributes that it does not define itself."""
 
     def is_private(name):
-        return name.startswith("_") and not name.endswith("__")
+        return name.startswith("_") and not name.endswith("__") and name != "_replace"  # A named tuple's is public.
 
     nodes = list(ast.walk(tree))
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}

@@ -34,7 +34,7 @@ def test_the_public_names_are_pinned():
         "measure mock_catalogue orbit replace ridge save save_mocks select select_together simulate torus track"
     )
     assert public(streamdask.Grid) == "dataset fit open realisations"
-    assert public(streamdask.Result) == "marginal plot_data posterior save"
+    assert public(streamdask.Result) == "marginal plot_data posterior save stars"
     assert list(inspect.signature(Stream.simulate).parameters)[1:] == [
         "age",
         "realisations",
@@ -149,7 +149,7 @@ def test_a_measurement_changes_no_process_wide_state(m68, monkeypatch, tmp_path)
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
     m68.measure(realisations=2, draws=2, out=tmp_path)  # Libraries add their own filters as they are imported.
     before = state()
-    assert main(["run", "m68", "--draws", "2", "--realisations", "3", "--out", str(tmp_path)]) == 0
+    assert main(["run", "m68-paper", "--draws", "2", "--realisations", "3", "--out", str(tmp_path)]) == 0
     assert state() == before
 
 
@@ -165,7 +165,7 @@ def test_plots_use_the_axes_given_and_label_their_units(m68, m68_grid):
     for whole_figure in (plot.observables, plot.galaxy):
         with pytest.raises(StreamdaskError, match="keeps the Galaxy fixed"):
             whole_figure(result)
-    for name in set(plot.__all__) - {"observables", "galaxy"}:
+    for name in set(plot.__all__) - {"observables", "galaxy", "detection"}:
         ax = Figure().subplots()
         assert getattr(plot, name)(result, ax=ax) is ax and ax.has_data()
         assert all("(" in label or "per rad" in label for label in (ax.get_xlabel(), ax.get_ylabel())), name

@@ -12,7 +12,9 @@ M68_BY_ORBITS = {"model.engine": "orbits", "cluster.half_mass_radius_pc": 7.3, "
 
 @pytest.fixture(scope="session")
 def by_orbits():
-    return Stream.load("m68", M68_BY_ORBITS | {"grid.max_age_myr": 2500, "grid.age_step_myr": 25, "grid.bins": 30})
+    return Stream.load(
+        "m68-paper", M68_BY_ORBITS | {"grid.max_age_myr": 2500, "grid.age_step_myr": 25, "grid.bins": 30}
+    )
 
 
 @pytest.fixture(scope="session")

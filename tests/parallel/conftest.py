@@ -36,7 +36,7 @@ def cli(capsys):
 
 @pytest.fixture(scope="session")
 def stream():
-    return Stream.load("m68", SMALL)
+    return Stream.load("m68-paper", SMALL)
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from streamdask import Stream
 from streamdask.parallel import grid_store
 
 kind, realisations, folder, stride = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]), int(sys.argv[4])
-stream = Stream.load("m68", {"grid.bins": 12, "grid.age_step_myr": 100})
+stream = Stream.load("m68-paper", {"grid.bins": 12, "grid.age_step_myr": 100})
 dask.config.set(scheduler="synchronous", num_workers=1)
 grid_store._SECONDS_BETWEEN_CHECKPOINTS, grid_store._STARS_PER_TASK = 0, (1, 1)
 

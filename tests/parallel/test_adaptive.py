@@ -15,7 +15,7 @@ from support import ROOT
 INPUTS = ROOT / "tests/data/release-0.3.0"
 QUICK = [*SMALL_FLAGS, "--set=grid.max_age_myr=4000", "--complete", "--draws=4", "--realisations=2"]
 WORDS = {
-    "run": ["m68", "--members", INPUTS / "members.csv"],
+    "run": ["m68-paper", "--members", INPUTS / "members.csv"],
     "census": ["--members", INPUTS / "lists", "--clusters", INPUTS / "clusters.ecsv", "--only=Pal 5"],
 }
 WORDS["census"] += ["--engine=orbits", "--set=search.radius_deg=12"]

@@ -19,8 +19,8 @@ from streamdask.io.paths import Location
 from streamdask.io.tables import open_catalogue
 
 KEY, SECRET, TOKEN = "dummy-key-7a1", "dummy/secret-7a1", "dummy-token-7a1"
-GRID = ["grid", "m68", *SMALL_FLAGS]
-SIMULATE = ["simulate", "m68", *SMALL_FLAGS, "--age", 100]
+GRID = ["grid", "m68-paper", *SMALL_FLAGS]
+SIMULATE = ["simulate", "m68-paper", *SMALL_FLAGS, "--age", 100]
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +79,16 @@ def test_the_commands_with_aws_variables(cli, stream, s3, bucket, direct, relay,
         cli(*GRID, "--realisations", 3, "--out", f"{bucket}/g.zarr/", *flags),
         cli("fit", f"{bucket}/g.zarr", *stars, "--out", f"{bucket}/fit", *flags),
         cli(
-            "run", "m68", "--fixed-galaxy", *SMALL_FLAGS, "--realisations", 3, *stars, "--out", f"{bucket}/run", *flags
+            "run",
+            "m68-paper",
+            "--fixed-galaxy",
+            *SMALL_FLAGS,
+            "--realisations",
+            3,
+            *stars,
+            "--out",
+            f"{bucket}/run",
+            *flags,
         ),
         cli("info", f"{bucket}/m.zarr"),
         cli("info", f"{bucket}/run/grid.zarr"),

@@ -27,8 +27,8 @@ from streamdask.parallel import cluster as cluster_module
 
 from support import unavailable
 
-GRID = ["grid", "m68", *SMALL_FLAGS]
-SIMULATE = ["simulate", "m68", *SMALL_FLAGS, *LARGE_MOCK_FLAGS]
+GRID = ["grid", "m68-paper", *SMALL_FLAGS]
+SIMULATE = ["simulate", "m68-paper", *SMALL_FLAGS, *LARGE_MOCK_FLAGS]
 DIE_AFTER_ONE_TASK = """
 import os, signal
 from distributed import WorkerPlugin

@@ -45,7 +45,7 @@ def maps(tmp_path):
 
 def test_a_local_cluster_shows_its_progress_and_stops_at_ctrl_c(page, maps, cli, tmp_path):
     store = tmp_path / "g.zarr"
-    grid = ["grid", "m68", *SMALL_FLAGS, *(f"--set={key}={path}" for key, path in maps.items()), "--out", store]
+    grid = ["grid", "m68-paper", *SMALL_FLAGS, *(f"--set={key}={path}" for key, path in maps.items()), "--out", store]
     with running([*STEPWISE, *grid, *ENDLESS, "--workers", 2], tmp_path / "log") as process:
         link = wait_for(lambda: re.search(r"Dashboard: (\S+)\n", process.output()), "the address", process)[1]
         assert link.startswith("http://127.0.0.1:")
@@ -72,7 +72,7 @@ def test_a_local_cluster_shows_its_progress_and_stops_at_ctrl_c(page, maps, cli,
 
     saved = checkpoints(store)[-1]
     assert cli(*grid, "--realisations", saved + 1).err.startswith(f"Grid realisations: {saved}/")
-    assert_same_bits(opened(store), Stream.load("m68", SMALL | maps).grid(realisations=saved + 1).dataset)
+    assert_same_bits(opened(store), Stream.load("m68-paper", SMALL | maps).grid(realisations=saved + 1).dataset)
 
 
 def is_alive(process):
@@ -84,7 +84,7 @@ def is_alive(process):
 
 def test_local_workers_end_with_a_killed_client(tmp_path):
     store = tmp_path / "g.zarr"
-    command = [BIN / "streamdask", "grid", "m68", *SMALL_FLAGS, *ENDLESS, "--workers", 1]
+    command = [BIN / "streamdask", "grid", "m68-paper", *SMALL_FLAGS, *ENDLESS, "--workers", 1]
     with running([*command, "--out", store], tmp_path / "log") as process:
         wait_for(store.exists, "the store", process)
         workers = psutil.Process(process.pid).children(recursive=True)
@@ -97,7 +97,7 @@ def test_local_workers_end_with_a_killed_client(tmp_path):
 def test_lazy_mocks_show_their_steps(page, maps, cluster, tmp_path):
     with cluster.client():
         page.goto(cluster.observer.dashboard_link)
-        mocks = Stream.load("m68", maps).simulate(3040, 8, observe=True, chunks=2)[["ra", "bp_rp"]].persist()
+        mocks = Stream.load("m68-paper", maps).simulate(3040, 8, observe=True, chunks=2)[["ra", "bp_rp"]].persist()
         steps = dict.fromkeys(["strip-stars", "map-to-sky", "observe-stars", "ra", "bp_rp"], (4, 4))
         wait_for(lambda: steps.items() <= bars(page).items(), "the steps' names")
         page.screenshot(path=tmp_path / "dashboard.png")
@@ -111,7 +111,7 @@ def test_the_finest_maps_make_no_large_graph(cluster, raw_rows, tmp_path):
     np.save(tmp_path / "m10.npy", 21 + 0.1 * noise)
     raw_rows.to_parquet(tmp_path / "rows.parquet")
     maps = {f"survey.{name}_file": os.fspath(tmp_path / f"{name}.npy") for name in ("dust", "m10")}
-    stream = Stream.load("m68", SMALL | maps)
+    stream = Stream.load("m68-paper", SMALL | maps)
     with cluster.client():
         assert stream.simulate(3040, 100_000, observe=True).detected[:2].values.any()
         assert stream.grid(realisations=1, selection="full").realisations == 1

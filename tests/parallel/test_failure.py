@@ -28,8 +28,8 @@ from streamdask import Grid, StreamdaskError
 
 from support import unavailable
 
-GRID = ["grid", "m68", *SMALL_FLAGS]
-SIMULATE = ["simulate", "m68", *SMALL_FLAGS, *LARGE_MOCK_FLAGS]
+GRID = ["grid", "m68-paper", *SMALL_FLAGS]
+SIMULATE = ["simulate", "m68-paper", *SMALL_FLAGS, *LARGE_MOCK_FLAGS]
 
 
 def killed_stores(kind, realisations, folder, stride):
@@ -178,7 +178,7 @@ def test_a_run_survives_a_full_disk(stream, cli, small_disk, members, leaving):
     results = small_disk / "results"
     command = [
         "run",
-        "m68",
+        "m68-paper",
         "--fixed-galaxy",
         *SMALL_FLAGS,
         "--realisations",

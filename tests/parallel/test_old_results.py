@@ -53,7 +53,7 @@ def test_a_download_gives_the_stars_that_it_gave(frozen, tmp_path):
     download = unpacked("download", tmp_path)
     assert json.loads((download / "_download.json").read_text())["format_version"] == 2
     settings = [word.removeprefix("--set=") for word in frozen["commands"]["download"][2:]]
-    assert sorted(Stream.load("m68", settings).select(download).stars.source_id) == frozen["selected_ids"]
+    assert sorted(Stream.load("m68-paper", settings).select(download).stars.source_id) == frozen["selected_ids"]
 
 
 def test_a_results_folder_opens_and_its_grid_gives_the_fit_that_it_gave(frozen, cli, tmp_path):

@@ -51,7 +51,7 @@ def join(empty_cluster, tmp_path):
 
 @pytest.mark.parametrize("install", CAUSES)
 def test_a_worker_that_joins_a_waiting_run_is_refused(cli, empty_cluster, join, tmp_path, install):
-    command = ["grid", "m68", *SMALL_FLAGS, "--out", tmp_path / "g.zarr", "--scheduler", empty_cluster.address]
+    command = ["grid", "m68-paper", *SMALL_FLAGS, "--out", tmp_path / "g.zarr", "--scheduler", empty_cluster.address]
     wait_for(lambda: not empty_cluster.has_tasks(), "an idle cluster")
     with ThreadPoolExecutor(1) as pool:
         run = pool.submit(cli, *command)

@@ -21,8 +21,8 @@ from parallel.harness import (
 from streamdask import Grid, StreamdaskError
 from streamdask.io.store import Store
 
-SIMULATE = ["simulate", "m68", *SMALL_FLAGS, "--age", 100]
-GRID = ["grid", "m68", *SMALL_FLAGS]
+SIMULATE = ["simulate", "m68-paper", *SMALL_FLAGS, "--age", 100]
+GRID = ["grid", "m68-paper", *SMALL_FLAGS]
 BOTH = pytest.mark.parametrize("command", [SIMULATE, GRID], ids=["mocks", "grid"])
 
 
@@ -32,7 +32,7 @@ def store(tmp_path):
 
 
 def test_mocks_are_extended_without_writing_a_chunk_again(cli, store, unbroken_mocks):
-    command = ["simulate", "m68", *SMALL_FLAGS, *LARGE_MOCK_FLAGS, "--out", store, "--realisations"]
+    command = ["simulate", "m68-paper", *SMALL_FLAGS, *LARGE_MOCK_FLAGS, "--out", store, "--realisations"]
     cli(*command, 4)
     before = chunk_stamps(store)
     assert "Simulating chunks: 2/4" in cli(*command, 12).err
@@ -197,7 +197,7 @@ def test_of_two_runs_at_once_with_other_settings_one_is_refused(stream, tmp_path
 
 
 def test_two_processes_on_one_store(cli, store, tmp_path, unbroken_mocks):
-    command = ["simulate", "m68", *SMALL_FLAGS, *LARGE_MOCK_FLAGS, "--out", store, "--realisations"]
+    command = ["simulate", "m68-paper", *SMALL_FLAGS, *LARGE_MOCK_FLAGS, "--out", store, "--realisations"]
     with running([BIN / "streamdask", *command, 12], tmp_path / "log") as other:
         wait_for(store.exists, "the store", other)
         assert cli(*command, 9).status == 0

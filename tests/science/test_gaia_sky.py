@@ -105,7 +105,7 @@ def test_errors_are_those_of_real_field_stars_in_each_stretch_of_sky(gaia):
     stars = stars[stars.qflag >= 2].rename(columns=names)  # The rest are flagged as blended with a cluster's stars.
     ratios = median_ratios(gaia, stars, stars.dec // 15)
     # The one miss is pmdec at δ = 45° to 60°, where the stars are from a single spot around NGC 6229. The spin's phase,
-    # which the model averages over, decides the errors of so small a field. docs/validation.md reports it.
+    # which the model averages over, decides the errors of so small a field. docs/evidence.md reports it.
     assert len(ratios) == 5 and np.argwhere(np.abs(ratios - 1) >= 0.15).tolist() == [[4, 2]]
     assert ratios[4, 2] < 1.3
     cone = pd.read_parquet(shared_file("data/field/dr3_cone_ra45_dec0_r0.5.parquet"))

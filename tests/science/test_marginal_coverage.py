@@ -19,7 +19,7 @@ from streamdask.studies.validation.study_tables import describe_marginal_coverag
 
 @pytest.fixture(scope="module")
 def study():
-    return CoverageStudy(Stream.load("m68"), draws=8)
+    return CoverageStudy(Stream.load("m68-paper"), draws=8)
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,8 @@ from streamdask._utils.arrays import Array, Columns
 from streamdask.io.archive.manifest import ZONE_LEVEL, Limits, Zone
 from streamdask.io.archive.pixels import IdRange, ids_per_pixel, pixel_circles, pixels_of
 from streamdask.selection.control import ControlStrips
-from streamdask.selection.download_limits import G_EDGES, limit_with_velocity, limits_around
+from streamdask.selection.download_limits import G_EDGES, limit_with_velocity, limits_around, limits_in_band
+from streamdask.selection.field_band import FieldBand
 from streamdask.selection.quality import adql_number
 
 # Limits are found in circles of 1°, and a zone takes the widest of its 16.
@@ -30,14 +31,18 @@ _NO_COLOUR = -99.0  # JSON has no infinity.
 _WORDS = np.array(["parallax", *["proper motion"] * 4, *["the allowance for errors"] * 2, *["colour"] * _BANDS])
 
 
-def limits_for(selections: Sequence[ControlStrips], id_ranges: Sequence[IdRange], spare: bool) -> Limits:
-    """The limits that keep every star that any of some selections can use, in some of the sky."""
+def limits_for(
+    selections: Sequence[ControlStrips], id_ranges: Sequence[IdRange], spare: bool, band: FieldBand | None = None
+) -> Limits:
+    """The limits that keep every star that some selections, or the field's fit, can use in some of the sky."""
     pixels = pixels_of(id_ranges, _CIRCLE_LEVEL)
-    found = limits_around(selections, *pixel_circles(pixels, _CIRCLE_LEVEL))
+    circles = pixel_circles(pixels, _CIRCLE_LEVEL)
+    found = limits_around(selections, *circles) if selections else np.full((len(pixels), len(_WORDS)), -np.inf)
+    found = np.maximum(found, limits_in_band(band, *circles)) if band else found
     zones, index = np.unique(pixels // _CIRCLES_PER_ZONE, return_inverse=True)
     widest = np.full((len(zones), found.shape[1]), -np.inf)
     np.maximum.at(widest, index, found)
-    with_velocity = np.max([limit_with_velocity(each) for each in selections], axis=0)
+    with_velocity = np.max([np.zeros(2), *(limit_with_velocity(each) for each in selections)], axis=0)
     rows = _rounded_up(np.maximum(widest + spare * _SPARE, _NO_COLOUR))
     return Limits(
         with_velocity=_rounded_up(with_velocity + spare * _SPARE_WITH_VELOCITY),

@@ -76,7 +76,7 @@ def row_of(entry: Entry, alone: Outcome, together: Outcome, influence: Mapping[s
     if summary := together.get("summary"):
         row |= _measured(summary, row["mass"])
         # A narrower prior can help a fit converge. It cannot mend a misfit, so a fit that then passes is stuck.
-        misfits = {code: text for code, text in alone["failed_checks"] if code != "galaxy_not_converged"}
+        misfits = {code: text for code, text in alone["doubts"] if code != "galaxy_not_converged"}
         if misfits and summary["reliable"]:
             cause = f"Its fit alone failed, though its own report passes. {' '.join(misfits.values())}"
             row |= {"status": "unreliable", "failed_checks": ",".join(misfits), "cause": cause}

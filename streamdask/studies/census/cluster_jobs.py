@@ -151,7 +151,7 @@ def describe_fit(fit: GalaxyFit, parts: Parts) -> Outcome:
     return blocks | {
         "mean": fit.mean[:SHARED].tolist(),
         "covariance": fit.covariance[:SHARED, :SHARED].tolist(),
-        "failed_checks": [[each.code, each.text] for each in check_galaxy(blocks, parts.config)],
+        "doubts": [[each.code, each.text] for each in check_galaxy(blocks, parts.config)],
     }
 
 

@@ -40,7 +40,7 @@ class CommonGalaxy:
             ).discounted()
             for name, fit in fits.items()
         }
-        self.used = [name for name, fit in fits.items() if not fit["failed_checks"]]
+        self.used = [name for name, fit in fits.items() if not fit["doubts"]]
         self.pooled = self._pool(self.used)
         self._without = {name: self._pool([each for each in self.used if each != name]) for name in self.used}
 
@@ -61,7 +61,7 @@ class CommonGalaxy:
             "pull": pull if set(self.used) - {name} else None,
             "shift": self.pooled.shift_from(others),
             "weight": float(self.pooled.weights[self.used.index(name)]) if name in self.used else 0.0,
-            "left_out_for": [code for code, _ in fit["failed_checks"]],
+            "left_out_for": [code for code, _ in fit["doubts"]],
             "model_error": fit["galaxy_fit"]["model_error"],
             "log_evidence": fit["galaxy_fit"]["log_evidence"],
             "alone": _shared(fit["galaxy"]),

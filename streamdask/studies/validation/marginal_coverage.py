@@ -39,7 +39,7 @@ QUANTITIES = ("age", "rate", *GALAXY_QUANTITIES)
 _STARS, _AT_AGE_MYR = np.array([100.0, 1000.0]), 3000.0
 # Rules that look only at the list, as these do, leave a posterior's coverage as it is. A list is *short* if its stars
 # lie this much nearer to the cluster than an old stream's.
-_FEWEST_STARS, _SHORT, _ATTEMPTS = 25, 0.75, 200
+_FEWEST_STARS, _SHORT, _ATTEMPTS = 25, 0.55, 200
 
 
 @dataclass(frozen=True)
@@ -124,11 +124,11 @@ class CoverageStudy:
 def plan(streams: int) -> list[Case]:
     """List the cases of some streams, and of a quarter as many with the bar and the LMC.
 
-    Three lists in five are described and short, since only those can bound the age from above. A third are dirty.
+    Seven lists in ten are described and short, since only those can bound the age from above. A third are dirty.
     """
     counts = {False: streams, True: (streams + 2) // 4}
     return [
-        Case(number, number % 5 < 4, number % 5 < 3, number % 3 == 2, perturbed)
+        Case(number, number % 10 < 9, number % 10 < 7, number % 3 == 2, perturbed)
         for perturbed, count in counts.items()
         for number in range(count)
     ]

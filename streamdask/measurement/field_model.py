@@ -1,0 +1,146 @@
+"""What the model says before any row is read: the ridges that the prior allows, their band of sky, and mock members."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from streamdask._utils.arrays import Array, Columns, take
+from streamdask.dynamics.ridge import ridge_at_nodes
+from streamdask.errors import StreamdaskError
+from streamdask.inference.model_error import ERRORS
+from streamdask.inference.observations import SIZE
+from streamdask.inference.score import CLASSES, Locus, Sample, along, classify
+from streamdask.inference.secants import linearise
+from streamdask.measurement.fitted_galaxy import RidgeModel, pool_for
+from streamdask.measurement.stream_parts import Parts
+from streamdask.selection.field_band import FieldBand
+from streamdask.selection.footprint import AngleBins
+from streamdask.selection.track_residuals import BAND_DEG, TrackResiduals, nodes_over
+from streamdask.simulation.galaxy_ridge import RIDGE_STARS
+from streamdask.simulation.seeding import Purpose, generator
+from streamdask.stripping.release import mean_frequency
+
+_MOCK_POOL, _MOCK_STARS, _OBSERVATIONS = 60_000, 5000, 6
+# The search tries streams whose stars of the mean speed have come these shares of the way to the window's end.
+_OVERSHOOTS = np.array([0.35, 0.6, 1.2, 3.0])
+_MOST_MODES, _LEAST_MODE_WIDTHS = 24, 0.3
+_SECANT_SIGMAS, _PRIOR_SIGMAS, _FIELD_WIDTHS, _NARROWEST_BAND_DEG = 1.5, 2.5, 8.0, 3.0
+
+
+@dataclass(frozen=True)
+class MockMembers:
+    """A model stream's observed stars, as residuals from its own ridge, whose 1σ `width` is by (node, observable).
+
+    `ages` are their stripping ages.
+    """
+
+    sample: Sample
+    width: Array
+    ages: Array
+
+    def about(self, locus: Locus, rng: np.random.Generator) -> Sample:
+        """Move the stars onto a locus, and scatter them to fill it."""
+        stars = self.sample.observations
+        (centre, spread), own = locus.at(stars.places), along(stars.places, locus.nodes, self.width)
+        values = stars.values + centre + np.sqrt(np.maximum(spread**2 - own**2, 0)) * rng.standard_normal(own.shape)
+        colours = stars.colours + rng.normal(locus.colour_shift, locus.colour_scatter, len(own))
+        return replace(self.sample, observations=replace(stars, values=values, colours=colours))
+
+
+@dataclass(frozen=True)
+class FieldModel:
+    """Any ridge of the prior is the centre of the band's locus plus `modes` (node, observable, mode) @ (normals).
+
+    `mode_sizes` say how many of the stream's widths each mode moves it.
+    """
+
+    parts: Parts
+    ridges: RidgeModel
+    band: FieldBand
+    modes: Array
+    mode_sizes: Array
+
+    @classmethod
+    def of(cls, parts: Parts, max_g: float | None) -> FieldModel:
+        config, residuals = parts.config, TrackResiduals(parts.selector("members", max_g))
+        nodes = nodes_over(np.concatenate([np.linspace(*piece, 50) for piece in config.window.angle_rad]))
+        with threadpool_limits(1, "blas"):
+            ridges = RidgeModel.of(parts, residuals, None, nodes, None, RIDGE_STARS)
+            origin = np.zeros(ridges.size)
+            line = linearise(ridges.at, origin, ridges.at(origin), np.eye(ridges.size), _SECANT_SIGMAS)
+            error = ridges.error.including(line.departures).scaled(float(ridges.error.prior @ ERRORS**2) ** 0.5)
+            design = np.hstack([ridges.error.smoother @ line.slopes, error]).reshape(len(nodes), SIZE, -1)
+            # A star's usual error in proper motion counts among the widths.
+            width, usual = ridges.fixed_ridge.width, parts.gaia.uncertainties.of_motion(np.array([18.5]))["pmra"][0]
+            scaled = (design / np.hypot(width, [0, 0, usual, usual, 0])[..., None])[:, [0, 2, 3]] / np.sqrt(len(nodes))
+            _, sizes, axes = np.linalg.svd(scaled.reshape(-1, design.shape[-1]), full_matrices=False)
+        count = int(np.clip(np.sum(sizes > _LEAST_MODE_WIDTHS), 1, _MOST_MODES))
+        spread = np.hypot(np.linalg.norm(design, axis=2), width)
+        locus = Locus(nodes, line.ridge.centre, spread, 0.0, config.field.colour_error_mag)
+        needed = np.quantile(_PRIOR_SIGMAS * spread[:, 0] + _FIELD_WIDTHS * width[:, 0], 0.75)
+        half = config.field.half_width_deg or float(np.clip(needed, _NARROWEST_BAND_DEG, 0.8 * BAND_DEG))
+        band = FieldBand(residuals, parts.gaia, locus, half, config.membership.velocity_jitter_km_s)
+        return cls(parts, ridges, band, design @ axes[:count].T, sizes[:count])
+
+    @cached_property
+    def mocks_in_any_galaxy(self) -> MockMembers:
+        return self.mocks(self.ridges.prior_mean, None)
+
+    def mocks(self, offsets: Array, age: float | None) -> MockMembers:
+        """Follow and observe a stream in one Galaxy. If its `age` is not known, it just fills the window."""
+        nodes, band, rng = self.band.locus.nodes, self.band, generator(0, 0, 2, Purpose.SEARCH)
+        spray = pool_for(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1], _MOCK_POOL).evenly(_MOCK_STARS)
+        galaxy = self.ridges.ridges.family.at(offsets)
+        stars = spray.follow(galaxy, spray.past_path(galaxy))
+        sky = galaxy.observer.to_sky(stars.points)
+        angles, values = band.residuals.of_mocks(sky)
+        rows = np.flatnonzero(np.isfinite(values).all(axis=1) & band.footprint.in_window({"angle": angles}))
+        rows = rows[np.abs(values[rows, 0]) < BAND_DEG]
+        if len(rows) < 100:
+            raise StreamdaskError("Hardly any of the model's stars lie in the window. Check window.angle_rad.")
+        # The cut in age is soft, so that a place which so young a stream would not reach still has its youngest stars.
+        younger = 1 / (1 + (stars.ages / (age or self._ages[2])) ** 12) + 1e-9
+        centre, width = ridge_at_nodes(angles[rows], values[rows], (stars.weights * younger)[rows], nodes)
+
+        rows = np.repeat(rows, _OBSERVATIONS)
+        placed = band.footprint.locate({"ra": sky[0, rows], "dec": sky[1, rows]})
+        measured, chance = self.parts.gaia.observe_weighted(sky[:, rows], placed["direction"], self._max_g, rng)
+        seen: Columns = placed | measured | {"weight": chance * (stars.weights * younger)[rows], "row": rows}
+        seen = take(seen, band.residuals.selector.bright_enough(seen) & (chance > 0))
+        sample = band.sample(seen)
+        moved = replace(sample.observations, values=sample.observations.values - along(seen["angle"], nodes, centre))
+        return MockMembers(replace(sample, observations=moved), width, stars.ages[seen["row"]])
+
+    def templates(self, bins: AngleBins) -> Array:
+        """Return the shares of the stream's stars by (age, bin), for the ages that the search tries."""
+        mocks = self.mocks_in_any_galaxy
+        places, held = mocks.sample.observations.places, bins.hold(mocks.sample.observations.places)
+        weights = mocks.sample.weights / (1 / (1 + (mocks.ages / self._ages[2]) ** 12) + 1e-9)
+        index = bins.index(places[held])
+        counts = np.array(
+            [np.bincount(index, (weights * (mocks.ages < age))[held], len(bins.lower)) for age in self._ages]
+        )
+        counts += 0.01 * counts[-1] * (counts.sum(axis=1, keepdims=True) + 1e-9) / counts[-1].sum()
+        return counts / counts.sum(axis=1, keepdims=True)
+
+    def classified(self, locus: Locus, rows: Sample, mocks: MockMembers, bins: AngleBins) -> tuple[Array, Array]:
+        """Return the rows' classes of score, and the share of each bin's members that are candidates of each class."""
+        moved = mocks.about(locus, generator(0, 0, 3, Purpose.SEARCH))
+        moved = moved.take(bins.hold(moved.observations.places))
+        index, size = bins.index(moved.observations.places), len(bins.lower)
+        totals, passing = np.bincount(index, moved.weights, size), self.band.locus.holds(moved.observations)
+        of_rows, of_mocks = classify(locus, rows, moved.take(passing))
+        shares = np.bincount(index[passing] * CLASSES + of_mocks, moved.weights[passing], size * CLASSES)
+        return of_rows, shares.reshape(size, CLASSES) / np.maximum(totals, 1e-300)[:, None]
+
+    @property
+    def _max_g(self) -> float | None:
+        return self.band.residuals.selector.max_g
+
+    @property
+    def _ages(self) -> Array:
+        return _OVERSHOOTS * np.abs(self.band.locus.nodes).max() / mean_frequency(self.parts.config.model)

@@ -1,0 +1,119 @@
+"""`run --catalogue` in mock fields of Gaia's density."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from streamdask import Stream, StreamdaskError, plot
+from streamdask.io.archive import zones
+from streamdask.io.archive.manifest import Manifest, Request
+from streamdask.io.archive.sky import sky_ranges
+from streamdask.measurement.download_checks import band_notices
+from streamdask.measurement.field_model import FieldModel
+from streamdask.measurement.mock_field import mock_field
+from streamdask.selection.control import ControlStrips
+from streamdask.stream import parts_of
+
+AGE, RATE, QUICK = 3000, 12, {"realisations": 2, "draws": 16}
+
+
+@pytest.fixture(scope="module")
+def pal5():
+    return Stream.load("pal5", {"field.decoys": 8, "control.shifts_deg": [4], "grid.age_step_myr": 50})
+
+
+@pytest.fixture(scope="module")
+def band(pal5):
+    return FieldModel.of(parts_of(pal5), 20.0).band
+
+
+@pytest.fixture(scope="module")
+def rows(pal5, band):
+    parts, stream = parts_of(pal5), pal5.mock_catalogue(AGE, rate=RATE)
+    strips = ControlStrips(parts.selector("full", 20), pal5.config.neighbours, pal5.config.control)
+    columns = {name: stream[name].to_numpy() for name in stream}
+    catalogue = mock_field(parts, columns, [band.can_reach, strips.can_reach], 20.0, seed=1, density=0.5)
+    table = pd.concat([pd.DataFrame(partition().columns) for partition in catalogue.partitions], ignore_index=True)
+    located = band.footprint.locate({"ra": table.ra.to_numpy(), "dec": table.dec.to_numpy()})
+    return table.assign(angle=located["angle"], track_offset=located["track_offset"])
+
+
+@pytest.fixture(scope="module")
+def found(pal5, rows, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("field") / "results"
+    return pal5.measure(catalogue=rows, out=folder, **QUICK), folder
+
+
+def test_a_stream_is_detected_and_gives_back_its_age_and_rate(found):
+    summary = found[0].summary
+    assert summary["reliable"] and summary["detection"]["detected"] and summary["detection"]["sigma"] > 10
+    for key, truth in (("age_myr", AGE), ("stars_per_myr_per_arm", RATE)):
+        assert summary["headline"][key]["lower_95"] < truth < summary["headline"][key]["upper_95"] < 2.5 * truth
+    assert summary["detection"]["quality_share"] == pytest.approx(0.95, abs=0.015)
+    assert {"Pal 5", "NGC5904"} <= {each["name"] for each in summary["detection"]["masks"]}
+    assert "detected at" in str(found[0]).splitlines()[0] and not summary["paper_method"]["reliable"]
+
+
+def test_the_members_have_probabilities_that_mean_what_they_say(found, rows):
+    stars = pd.read_csv(found[1] / "stars.csv")
+    is_member = stars.ra.round(8).isin(rows.ra[rows.is_stream].round(8))
+    assert is_member[stars.probability > 0.5].mean() > 0.8
+    assert stars.probability.sum() == pytest.approx(is_member[stars.probability > 0].sum(), rel=0.15)
+    assert (stars.component != "not selected").sum() == len(found[0].selection.stars) < len(stars)
+    assert "The search among the field" in (found[1] / "report.html").read_text()
+    assert len(plot.detection(found[0]).axes) == 5
+
+
+def test_a_field_with_no_stream_gives_an_upper_limit(pal5, rows, tmp_path):
+    result = pal5.measure(catalogue=rows[~rows.is_stream & (rows.angle < 0.3)], out=tmp_path, **QUICK)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (
+        not summary["reliable"] and summary["failed_checks"] == ["not_detected"] and summary["detection"]["sigma"] < 3
+    )
+    assert 0 < summary["marginal"]["stars_per_myr_per_arm"]["upper_95"] < RATE / 3
+    assert str(result).startswith("No stream of Pal 5 was detected") and not result.stars.probability.any()
+    assert "field_partly_covered" in summary["warning_codes"] and not summary["paper_method"]["reliable"]
+
+
+def test_the_papers_selection_withdraws_what_its_foreground_can_explain(pal5, rows):
+    summary = pal5.measure(catalogue=rows[~rows.is_stream], realisations=2, fixed_galaxy=True).summary
+    assert "foreground_explains_stars" in summary["failed_checks"] and summary["detection"] is None
+
+
+@pytest.mark.parametrize(
+    ("kept", "remedy"), [("is_stream", "member list, not a field"), ("abs(track_offset) < 0.4", "no field beside")]
+)
+def test_rows_without_a_field_are_refused_with_the_remedy(pal5, rows, kept, remedy, tmp_path):
+    with pytest.raises(StreamdaskError, match=f"{remedy}.*--members"):
+        pal5.measure(catalogue=rows.query(kept), out=tmp_path / "out", **QUICK)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_download_holds_every_candidate_and_a_narrower_one_is_told(band, rows):
+    from astropy import units
+    from astropy_healpix import lonlat_to_healpix
+
+    columns = {name: rows[name].to_numpy(float) for name in rows.columns.difference(["angle", "track_offset"])}
+    stars = band.sift(band.footprint.locate(columns))[0]
+    ids = lonlat_to_healpix(stars["ra"] * units.deg, stars["dec"] * units.deg, 2**12, order="nested") * 2**35
+    sky = sky_ranges(band.footprint.query, band.can_reach)
+    limits = zones.limits_for([], sky, spare=True, band=band)
+    assert len(ids) > 3000 and zones.passes(limits, ids, stars).mean() > 0.995
+
+    def notices(ranges, held):
+        request = Request(kind="sky", url="", query={}, id_ranges=ranges, limits=held)
+        return " ".join(band_notices(Manifest(format_version=2, streamdask_version="", request=request), band))
+
+    narrow = {
+        pixel: zone.model_copy(update={"pmra": (np.mean(zone.pmra),) * 2}) for pixel, zone in limits.zones.items()
+    }
+    assert notices(sky, limits) == "" and "lacks" in notices(sky[1:], limits)
+    assert "proper motion" in notices(sky, limits.model_copy(update={"zones": narrow}))
+
+
+def test_the_two_presets_of_m68_differ_only_in_the_survey(m68):
+    sky = Stream.load("m68").config
+    assert sky.survey == Stream.load("pal5").config.survey != m68.config.survey
+    assert sky.model_copy(update={"survey": m68.config.survey}) == m68.config
