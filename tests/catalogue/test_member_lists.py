@@ -204,3 +204,25 @@ def test_the_starstream_release_holds_gaias_raw_values():
     assert len(here) == 37
     for name in ("ra", "dec", "pmra", "pmdec", "phot_g_mean_mag", "bp_rp"):
         np.testing.assert_allclose(ours[name][here], gaia[name][there], atol=2e-6)
+
+
+def scattered(count=100):
+    values = np.random.default_rng(0).normal([200, 5, 19, 3, -2], [2, 2, 0.5, 0.5, 0.5], (count, 5))
+    return pd.DataFrame(values, columns=["ra", "dec", "phot_g_mean_mag", "pmra", "pmdec"])
+
+
+def test_close_pairs_that_are_not_merged_are_told():
+    first = scattered()
+    second = first[:50] + np.array([0, 0, -0.15, 0.15, 0.15])
+    both = read_stars(pd.concat([first, second]))
+    assert len(both.columns["ra"]) == 150 and "suspected_repeats" in [note.code for note in both.notes]
+    assert "suspected_repeats" not in [note.code for note in read_stars(pd.concat([first, second[:2]])).notes]
+
+
+@pytest.mark.parametrize("mark", [-9.99, -1.0, 888.0])
+def test_a_value_that_many_stars_share_is_a_placeholder_unless_all_are_rounded(mark):
+    table = scattered()
+    table.loc[:39, "pmra"] = mark
+    read = read_stars(table.round({"pmdec": 1}))
+    assert np.isnan(read.columns["pmra"]).sum() == 40 and np.isfinite(read.columns["pmdec"]).all()
+    assert any("taken for a placeholder" in str(note) for note in read.notes)

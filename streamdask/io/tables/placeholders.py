@@ -14,6 +14,8 @@ _LARGEST_COLOUR_FROM_G = 9.0
 _USELESS_VELOCITY_ERROR = 300.0
 _NINES = np.array([whole + part for whole in (99, 999, 9999) for part in (0, 0.9, 0.99, 0.999, 0.9999)], np.float32)
 _SMALL_NINES = np.array([9.99, 9.999, 9.9999], np.float32)
+_MEASURED = ("parallax", "pmra", "pmdec", "radial_velocity", "bp_rp")
+_FEWEST_SHARING, _COMMON_SHARE, _COMMON_RATIO = 10, 0.05, 5
 _POSSIBLE = {
     "parallax": (-2e3, 2e3),
     **dict.fromkeys(["pmra", "pmdec"], (-2e4, 2e4)),
@@ -53,6 +55,21 @@ def clean(columns: Columns) -> list[Notice]:
     if (ra := columns.get("ra")) is not None:
         outside = np.flatnonzero(((ra < 0) | (ra >= 360)) & np.isfinite(ra))
         ra[outside] = ra[outside] % 360 % 360  # A tiny negative angle rounds to 360 the first time.
+    return notes
+
+
+def blank_common_values(columns: Columns) -> list[Notice]:
+    """Read as missing, in place, a number that many stars share exactly when few share any other."""
+    notes = []
+    for name in (each for each in _MEASURED if each in columns):
+        values, counts = np.unique(columns[name][np.isfinite(columns[name])], return_counts=True)
+        if len(values) < _FEWEST_SHARING:
+            continue
+        common, (second, most) = values[counts.argmax()], np.sort(counts)[-2:]
+        if most >= max(_FEWEST_SHARING, _COMMON_SHARE * counts.sum(), _COMMON_RATIO * second):
+            columns[name] = np.where(columns[name] == common, np.nan, columns[name])
+            message = f"So many stars have {name} = {common:g} that it is taken for a placeholder, and read as missing."
+            notes += counted_note("impossible_values", message, int(most))
     return notes
 
 

@@ -17,8 +17,9 @@ from streamdask.io.tables.formats import identify, is_path, open_tables
 from streamdask.io.tables.kept_list import as_kept
 from streamdask.io.tables.layout import ROWS_READ, WITH_POSITION, Layout
 from streamdask.io.tables.member_lists import file_of_cluster, names_column, rows_of_cluster, table_of_cluster
+from streamdask.io.tables.placeholders import blank_common_values
 from streamdask.io.tables.raw import Header, RawTable, from_pandas
-from streamdask.io.tables.repeats import drop_repeats, rows_sharing_an_id
+from streamdask.io.tables.repeats import drop_repeats, rows_sharing_an_id, suspected_repeats
 from streamdask.io.tables.stars import ReadOptions, Stars, counted_note, join_stars, merge_notes
 
 if TYPE_CHECKING:
@@ -100,6 +101,11 @@ def read_stars(source: Any, options: ReadOptions = _NO_OPTIONS, required: Sequen
     message = "Rows that repeat a star, by its id or by its position and G, are merged with it."
     stars.notes += counted_note("repeated_rows", message, stars.counts[-2][1] - stars.counts[-1][1])
     ra, dec, ids = (columns.get(name, np.empty(0)) for name in ("ra", "dec", "source_id"))
+    message = (
+        "Rows lie within 1″ of another, but differ in id, G or motion, and are kept. If they come from two lists, "
+        "remove the repeats, which raise the mass loss."
+    )
+    stars.notes += counted_note("suspected_repeats", message, suspected_repeats(ra, dec)) + blank_common_values(columns)
     message = "Rows share an id but lie apart on the sky, and are kept as different stars."
     stars.notes += counted_note("shared_ids", message, len(rows_sharing_an_id(ids)))
     if min(len(ra), len(dec)) >= 10 and ra.max() <= 2 * np.pi and np.abs(dec).max() <= np.pi / 2:

@@ -12,6 +12,7 @@ _SAME_G_MAG = 0.1
 _SAME_MOTION_MAS_YR = 0.02
 _OTHER_MOTION_MAS_YR = 3.0
 _NEIGHBOURS = 6
+_MOST_TRUE_PAIRS = 0.02
 
 
 def drop_repeats(columns: Columns) -> Columns:
@@ -27,6 +28,15 @@ def drop_repeats(columns: Columns) -> Columns:
         if len(columns["ra"]) == len(before["ra"]):
             break
     return columns
+
+
+def suspected_repeats(ra: Array, dec: Array) -> int:
+    """Count the rows that are left within 1″ of another, unless they are few enough to be true pairs."""
+    if len(ra) != len(dec) or len(ra) < 2:
+        return 0
+    rows, others, arcsec = _close_pairs(ra, dec, np.arange(len(ra)))
+    count = len(np.unique(rows[(others < rows) & (arcsec <= _SAME_PLACE_ARCSEC)]))
+    return count if count > max(2, _MOST_TRUE_PAIRS * len(ra)) else 0
 
 
 def rows_sharing_an_id(ids: Array) -> Array:
