@@ -167,7 +167,10 @@ class Trust(Section):
     )
     max_clumping: Positive = Field(default=1.0, description="the relative scatter of the counts, beyond Poisson's")
     min_prior_p_value: NonNegative = Field(default=1e-3, lt=1, description="of the fitted Galaxy, under its prior")
-    max_foreground_share: Positive = Field(default=0.5, le=1, description="of a member list whose purity is not stated")
+    max_foreground_share: Positive = Field(default=0.5, le=1, description="of a list, unless its members stand out")
+    max_confusion: Positive = Field(
+        default=0.15, description="they do if at most this share of them is foreground, by their own probabilities"
+    )
     max_stray_share: Positive = Field(
         default=0.15, description="in a fixed Galaxy, of stars over 3σ from the stream's motion; clean mocks have 3%"
     )

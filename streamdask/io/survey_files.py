@@ -10,6 +10,7 @@ import numpy as np
 from streamdask._utils.arrays import Columns
 from streamdask.config.observation import Population, Survey
 from streamdask.errors import Notice, StreamdaskError
+from streamdask.io.cache import cached
 from streamdask.io.map_files import DUST, M10, read_sky_map, sfd_map
 from streamdask.io.paths import Location
 from streamdask.survey.depth import scanning_law_m10
@@ -58,8 +59,10 @@ def _sky_maps(
         dust, of_dust = sfd_map() if survey.dust == "sfd" else None, []
     if survey.m10_file:
         m10, of_m10 = read_sky_map(Location.of(survey.m10_file, storage_options), M10)
+    elif survey.m10 == "scanning_law":
+        m10, of_m10 = cached(SkyMap, "m10", scanning_law_m10), []
     else:
-        m10, of_m10 = scanning_law_m10() if survey.m10 == "scanning_law" else survey.m10, []
+        m10, of_m10 = survey.m10, []
     return dust, m10, of_dust + of_m10
 
 

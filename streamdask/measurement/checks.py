@@ -25,7 +25,6 @@ _MISFIT_P_VALUE, _WIDTH_P_VALUE = 0.001, 0.01
 _FEWEST_EFFECTIVE_DRAWS, _MOST_FAILED_DRAWS = 2.0, 0.1
 _NOTABLE_CLUMPING, _NOTABLE_FOREGROUND = 0.4, 0.1
 _NARROW, _WIDE, _HOT = 0.5, 2.0, 4.0  # the core's width, in the model's
-_MOST_CONFUSION = 0.15  # the share of the members that may be foreground, by their own probabilities
 _LEAST_EXCESS = 3.0  # of stars over the field, in σ
 _MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE = 0.2, 2.0
 
@@ -278,10 +277,11 @@ def _foreground(case: Case) -> Iterator[Finding]:
                 f"predict {control.expected:,.0f} ± {error:,.0f}."
             )
             yield Finding("foreground_explains_stars", text, True)
-    elif share > config.trust.max_foreground_share and config.search.purity is None:
-        # Much foreground does no harm if its motions tell it apart.
-        confusion = case.summary["galaxy_fit"]["confusion"] if case.method == "marginal" else 1.0
-        if confusion > _MOST_CONFUSION or case.fit.posterior.foreground_share > config.trust.max_foreground_share:
+    elif share > config.trust.max_foreground_share:
+        # Much foreground does no harm if its motions tell it apart. Otherwise no stated purity makes a stream of it.
+        is_confused = case.method == "marginal" and case.summary["galaxy_fit"]["confusion"] > config.trust.max_confusion
+        is_hidden = case.method == "joint" or case.fit.posterior.foreground_share > config.trust.max_foreground_share
+        if is_confused or (is_hidden and config.search.purity is None):
             text = f"These stars may be no stream: {share:.0%} of them are foreground, and the rest hardly stand out."
             yield Finding("mostly_foreground", text, True)
     if (members := stars * (1 - share)) < config.trust.min_stars:

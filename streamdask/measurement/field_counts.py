@@ -53,6 +53,11 @@ class CountedField(CountedStars):
         shape = fit.model_counts(fit.posterior.weights)[0]
         return shape / shape.sum() * (fit.posterior.node_weights.sum(axis=0) @ self.likelihood.stream_stars)
 
+    def shown_counts(self, fit: CountFit) -> tuple[Array, Array]:
+        """The stream's and the field's stars in each bin, among the likelier candidates on the stream."""
+        stream, field = (_shown(each, self.width_factor) for each in self.cells.expected(self.members(fit)))
+        return stream, field
+
     def probabilities(self, fit: CountFit) -> pd.DataFrame:
         """With no detection, no star is a member."""
         stream, field = (each.ravel()[self.cell_of] for each in self.cells.expected(self.members(fit)))
@@ -103,10 +108,7 @@ def count_field(search: FieldSearch, ages: Array | None = None) -> CountedField:
 
     factor, error, fewest, most = _fit_width(search, [cells_for(each) for each in _WIDTH_FACTORS])
     cells, members = cells_for(factor), search.found.members
-    stars_shown, stream_shown, field_shown = (
-        each[:, SHOWN_CLASSES].sum(axis=1) @ (np.abs(MIDDLES) < 2 * factor)
-        for each in (counts, *cells.expected(members))
-    )
+    stars_shown, stream_shown, field_shown = (_shown(each, factor) for each in (counts, *cells.expected(members)))
     shown = Counts(bins.lower, bins.upper, stars_shown, field_shown / field_shown.sum())
     likelihood = FieldCounts(
         shown,
@@ -140,6 +142,10 @@ def count_field(search: FieldSearch, ages: Array | None = None) -> CountedField:
         factor,
         _envelope_sigma(counts, counted, factor),
     )
+
+
+def _shown(by_cell: Array, width_factor: float) -> Array:
+    return by_cell[:, SHOWN_CLASSES].sum(axis=1) @ (np.abs(MIDDLES) < 2 * width_factor)
 
 
 def _fit_galaxy(search: FieldSearch, ages: Array | None) -> GalaxyFit:

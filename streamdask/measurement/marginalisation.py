@@ -37,7 +37,7 @@ from streamdask.simulation.galaxy_draws import (
 )
 from streamdask.stripping.accuracy import FREQUENCY_ERROR
 
-MOST_DEFAULT_DRAWS = 4096
+MOST_DEFAULT_DRAWS = 8192
 # Stars at a fifth of the mean speed are too rare to matter, so older ones have all left the bins.
 _DRAW_POOL, _DRAW_OVERSHOOT = 150_000, 5.0
 _DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32

@@ -115,7 +115,8 @@ def _dataset(posterior: Posterior) -> xr.Dataset:
 def _marginal_plot_data(marginal: Marginal) -> MarginalData:
     galaxy, fit = marginal.galaxy, marginal.fit
     stars, posterior, track = galaxy.observations, galaxy.posterior, galaxy.model.ridges.residuals.of_track
-    stream, foreground = fit.model_counts(fit.posterior.weights)
+    field = marginal.counted if isinstance(marginal.counted, CountedField) else None
+    stream, foreground = field.shown_counts(fit) if field else fit.model_counts(fit.posterior.weights)
     best, fixed = posterior.ridge.centre, galaxy.model.fixed_ridge.centre
     return MarginalData(
         angles=stars.places,

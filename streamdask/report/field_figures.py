@@ -56,7 +56,7 @@ def _map(ax: Axes, data: FieldData, is_detected: bool) -> None:
     from scipy.ndimage import gaussian_filter
 
     stars = data.stars
-    weights = np.minimum(stars["odds"], np.quantile(stars["odds"], 0.998))
+    weights = stars["odds"] / (1 + stars["odds"])  # Bounded, or a few bright stars would outshine the stream.
     image, along, across = np.histogram2d(stars["angle"], stars["track_offset"], _MAP_CELLS, weights=weights)
     image = gaussian_filter(image, 1.0).T
     extent = (along[0], along[-1], across[0], across[-1])

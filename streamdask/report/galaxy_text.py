@@ -118,10 +118,11 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
             * bool(velocities["rejected"])
         ),
         ("fit of the Galaxy", f"{'converged' if fit['converged'] else 'not converged'} after round {fit['rounds']}"),
+        ("errors of the Galaxy", "too small: in mocks, the circular speed misses by 1.5 times its error"),
         ("misfit left in the best Galaxy", " and ".join(left) or "not measured"),
         ("the model's own error", f"{fit['model_error']:.1%} of the distance along the stream"),
         ("core", size("core")),
-        ("envelope", f"{fit['envelope_share']:.0%} of the members; {size('envelope')}"),
+        ("envelope", f"{fit['envelope_share']:.0%} of all the stars; {size('envelope')}"),
         (
             "colours",
             "{shift_mag:+.3f} ± {scatter_mag:.3f} mag from the isochrone".format(**colour) if colour else "none",

@@ -170,8 +170,9 @@ def test_field_stars_in_a_list_are_rejected_and_a_clash_with_the_stated_purity_i
     assert "strays_counted" in summary["joint"]["warning_codes"]
 
 
-def test_field_stars_alone_are_no_stream():
-    summary = Stream.load("pal5").measure(shared_file("faults/field_stars_as_list.csv"), **QUICK).summary
+@pytest.mark.parametrize("settings", [{}, {"search.purity": [0.5, 0.9]}])
+def test_field_stars_alone_are_no_stream(settings):
+    summary = Stream.load("pal5", settings).measure(shared_file("faults/field_stars_as_list.csv"), **QUICK).summary
     assert "mostly_foreground" in summary["failed_checks"] and not summary["paper_method"]["reliable"]
 
 
