@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from streamdask.config.cluster_names import cluster_names_in, identity, suggestion
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables import read_table
 from streamdask.io.tables.cells import parse_number, to_text
-from streamdask.io.tables.cluster_names import cluster_names_in, identity, suggestion
 from streamdask.io.tables.column_names import ERROR_FORMS, spellings_of, split_unit
 from streamdask.io.tables.conversion import parse_unit
 from streamdask.io.tables.formats import is_path

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from streamdask.config.cluster_names import identity, suggestion
 from streamdask.config.galaxy import Cluster
 from streamdask.config.schema import Config
 from streamdask.config.values import Overrides, preset_names
@@ -13,7 +14,6 @@ from streamdask.errors import StreamdaskError, did_you_mean
 from streamdask.io.paths import Location, PathLike, check_writable_file
 from streamdask.io.stream_file import load_config
 from streamdask.io.tables import ReadOptions, read_stars
-from streamdask.io.tables.cluster_names import identity, suggestion
 from streamdask.prediction import file_sections
 from streamdask.prediction.base_settings import DEFAULT_REFERENCE, BaseSettings, StorageOptions
 from streamdask.prediction.cluster_table import ClusterTable

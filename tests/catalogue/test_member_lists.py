@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from astropy.table import Table
 
+from streamdask.config.cluster_names import cluster_names_in, is_cluster_name
 from streamdask.errors import StreamdaskError, StreamdaskWarning
 from streamdask.io.paths import Location
 from streamdask.io.results import claim_results_folder
 from streamdask.io.tables import ReadOptions, find_member_lists, keep_list, read_stars
-from streamdask.io.tables.cluster_names import cluster_names_in, is_cluster_name
 
 from support import shared_file
 

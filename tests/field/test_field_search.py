@@ -52,7 +52,7 @@ def test_a_stream_is_detected_and_gives_back_its_age_and_rate(found):
     for key, truth in (("age_myr", AGE), ("stars_per_myr_per_arm", RATE)):
         assert summary["headline"][key]["lower_95"] < truth < summary["headline"][key]["upper_95"] < 2.5 * truth
     assert summary["detection"]["quality_share"] == pytest.approx(0.95, abs=0.015)
-    assert {"Pal 5", "NGC5904"} <= {each["name"] for each in summary["detection"]["masks"]}
+    assert {"Pal 5", "NGC 5904"} <= {each["name"] for each in summary["detection"]["masks"]}
     assert "detected at" in str(found[0]).splitlines()[0] and not summary["paper_method"]["reliable"]
 
 

@@ -11,9 +11,9 @@ from astropy.table import Table
 
 from streamdask import Stream, StreamdaskError, StreamdaskWarning
 from streamdask.cli import main
+from streamdask.config.cluster_names import identity
 from streamdask.config.values import flatten, validate_config
 from streamdask.io.stream_file import load_config
-from streamdask.io.tables.cluster_names import identity
 from streamdask.prediction import predict
 from streamdask.prediction.cluster_table import ClusterTable
 

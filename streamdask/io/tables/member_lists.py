@@ -9,11 +9,11 @@ from urllib.parse import unquote
 import numpy as np
 
 from streamdask._utils.arrays import Array
+from streamdask.config.cluster_names import cluster_names_in, identity, is_cluster_name, suggestion
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.results import is_results_folder
 from streamdask.io.tables.cells import MISSING_WORDS, to_text
-from streamdask.io.tables.cluster_names import cluster_names_in, identity, is_cluster_name, suggestion
 from streamdask.io.tables.column_names import CLUSTER, chosen_column, find_column, is_known, listed, name_key
 from streamdask.io.tables.conditions import compared_name
 from streamdask.io.tables.folders import table_stem

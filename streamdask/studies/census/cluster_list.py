@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote
 
+from streamdask.config.cluster_names import identity, is_cluster_name, suggestion
 from streamdask.config.values import PATH_SETTINGS, Overrides, check_complete, parse_overrides
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables import MemberList, Stars, read_stars
-from streamdask.io.tables.cluster_names import identity, is_cluster_name, suggestion
 from streamdask.io.tables.member_lists import passed_over
 from streamdask.prediction.cluster_table import ClusterTable
 

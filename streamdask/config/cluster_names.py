@@ -10,35 +10,62 @@ _MESSIER_TO_NGC = {
     **{19: 6273, 22: 6656, 28: 6626, 30: 7099, 53: 5024, 54: 6715, 55: 6809, 56: 6779, 62: 6266, 68: 4590},
     **{69: 6637, 70: 6681, 71: 6838, 72: 6981, 75: 6864, 79: 1904, 80: 6093, 92: 6341, 107: 6171},
 }
-_OTHER_NAMES = {f"M{messier}": f"NGC {ngc}" for messier, ngc in _MESSIER_TO_NGC.items()} | {
+_POPULAR_NAMES = {f"M{messier}": f"NGC {ngc}" for messier, ngc in _MESSIER_TO_NGC.items()} | {
     "47 Tuc": "NGC 104",
     "omega Cen": "NGC 5139",
+}
+_OTHER_NAMES = _POPULAR_NAMES | {
+    "2MS-GC01": "2MASS-GC01",
+    "2MS-GC02": "2MASS-GC02",
+    "2MASS-GC03": "FSR 1735",
+    "AL 3": "BH 261",
+    "Arp 1": "Pal 14",
+    "BH 184": "Lynga 7",
+    "BH 229": "HP 1",
+    "Djorg 3": "NGC 6540",
+    "E 1": "AM 1",
+    "ESO 37-1": "E 3",
+    "ESO 224-8": "BH 176",
+    "ESO 456-38": "Djorg 2",
+    "ESO 456-78": "BH 261",
+    "HP 2": "Terzan 1",
+    "HP 3": "Terzan 2",
+    "HP 4": "Terzan 4",
+    "HP 5": "Terzan 6",
+    "Laevens 1": "Crater",
+    "Laevens 5": "Sagittarius II",
     "Pal 7": "IC 1276",
     "Pal 9": "NGC 6717",
-    "Laevens 1": "Crater",
+    "Pismis 26": "Ton 2",
     "Sagittarius 2": "Sagittarius II",
+    "Ton 1": "NGC 6380",
 }
 _ABBREVIATIONS = {
     "centauri": "cen",
     "djorg": "djor",
     "djorgovski": "djor",
+    "lae": "laevens",
+    "lyngå": "lynga",
     "messier": "m",
+    "muñoz": "munoz",
     "palomar": "pal",
     "ruprecht": "rup",
     "sgr": "sagittarius",
     "terzan": "ter",
     "tonantzintla": "ton",
     "tucanae": "tuc",
+    "vvvcl": "vvv cl",
 }
 _CLUSTER_NAME = re.compile(
     r"(ngc|ic|pal|ter|arp|am|djor|e|fsr|hp|ko|koposov|laevens|liller|lynga|rup|segue|ton|whiting) \d+"
-    r"|(bh|gran|patchick|uks|vvv cl|2 mass gc) \d+|eso \d+ (sc )?\d+|crater|eridanus|pyxis|sagittarius ii"
+    r"|(bh|gran|mercer|munoz|patchick|uks|vvv cl|2 mass gc) \d+|eso \d+ \d+|crater|eridanus|pyxis|sagittarius ii"
 )
 _MOST_WORDS_IN_A_NAME = 4
 
 
 def _spelling(name: str) -> str:
     plain = unicodedata.normalize("NFKC", name).casefold().replace("ω", "omega ").replace("omega", "omega ")
+    plain = re.sub(r"^(eso\W*\d+)\W*sc", r"\1 ", plain.replace("_", " "))  # ESO 280-SC06 is also ESO 280-6.
     words = re.findall(r"[^\W\d_]+|\d+", plain)
     return " ".join(str(int(word)) if word.isdecimal() else _ABBREVIATIONS.get(word, word) for word in words)
 
@@ -50,6 +77,11 @@ def identity(name: str) -> str:
     """The same text for every usual name of one cluster. A name with no letter or digit stands for itself."""
     spelling = _spelling(name) or name
     return _SYNONYMS.get(spelling, spelling)
+
+
+def popular_name(name: str) -> str:
+    """A cluster's name in Messier's catalogue or as a star, such as 'M13' or '47 Tuc'. Most have none."""
+    return next((other for other, usual in _POPULAR_NAMES.items() if identity(usual) == identity(name)), "")
 
 
 def is_cluster_name(name: str) -> bool:
