@@ -32,7 +32,10 @@ class Sprayed(NamedTuple):
 
 @dataclass(frozen=True)
 class Spray:
-    """Each star keeps its radial phase, its escaper and its rank in ΔE, so its age follows the pericentres."""
+    """Each star keeps its radial phase, its escaper and its rank in ΔE, so its age follows the pericentres.
+
+    The cluster loses the share `loss` of today's mass in each Myr, so its older stars left faster.
+    """
 
     phases: Array
     arms: Array
@@ -43,6 +46,7 @@ class Spray:
     period: float
     radius: float  # the mean pericentre in the reference Galaxy
     energy_unit: float
+    loss: float = 0.0
 
     @classmethod
     def draw(
@@ -89,7 +93,8 @@ class Spray:
         # A longer passage strips more stars at the same rate. Stars not yet stripped count for nothing.
         passages = np.clip(np.ceil(-self.phases / TWO_PI).astype(int), 0, len(pericentres) - 2)
         weights = self.weights * (np.diff(pericentres) / np.diff(self.pericentres))[passages] * (ages > 0)
-        kept, energies = ages <= oldest, -self.arms * self.energy_factor(galaxy) * self.sizes
+        kept = ages <= oldest
+        energies = -self.arms * self.energy_factor(galaxy) * self.sizes * past_speed(self.loss, np.maximum(ages, 0))
         ages, field = np.maximum(ages[kept], 0), galaxy.field
         points = release_and_follow(field, field, path, ages, energies[kept], self.shapes[kept], step)
         return Sprayed(points, ages, self.arms[kept], weights[kept], energies[kept])
@@ -99,6 +104,11 @@ class Spray:
         nearest = int(np.abs(self.pericentres).argmin())
         shift = int(np.abs(found - self.pericentres[nearest]).argmin()) - nearest
         return age_at(found, -TWO_PI * (np.arange(len(self.pericentres)) + shift - 1))
+
+
+def past_speed(loss: float, ages: Array) -> Array:
+    """Return how much faster stars left at some ages, if the cluster filled its Jacobi radius as it does today."""
+    return np.cbrt(1 + loss * ages)
 
 
 def _energy_unit(galaxy: GalaxyModel, radius: float) -> float:

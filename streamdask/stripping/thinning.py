@@ -9,7 +9,7 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask.dynamics.past_path import age_at
-from streamdask.stripping.spray import Spray
+from streamdask.stripping.spray import Spray, past_speed
 
 # Another Galaxy's frequencies move a star along the stream, but rarely by more than this factor and margin.
 _STRETCH, _MARGIN_RAD = 1.5, 0.03
@@ -43,24 +43,26 @@ class Pool:
         """The stars' mean |ΔΩ̄1|."""
         return self._mean_size * self.frequency_per_energy
 
-    def thinned(self, count: int, shift: float, mean: float = 1.0, spread: float = 1.0, faster: float = 1.0) -> Spray:
+    def thinned(
+        self, count: int, shift: float, mean: float = 1.0, spread: float = 1.0, faster: float = 1.0, loss: float = 0.0
+    ) -> Spray:
         """Draw about `count` stars that may lie in the span, favouring the young. `shift`, from 0 to 1, picks a sample.
 
         The mean of ΔE, and its scatter about the mean, are multiplied by two factors. The Galaxy that the stars are
-        meant for makes them `faster` by a further factor.
+        meant for makes them `faster` by a further factor, and `loss` is that of `Spray`.
         """
         sizes = mean * (self._mean_size + spread * (self.spray.sizes - self._mean_size))
-        angles = self._drifts * (faster * sizes)
+        angles = self._drifts * (faster * sizes) * past_speed(loss, self.ages)
         shares = self._youth * np.maximum(self._near(angles, _USUAL_STRETCH), _RARELY * self._near(angles, _STRETCH))
-        return _sample(replace(self.spray, sizes=sizes), count / shares.sum() * shares, shift)
+        return _sample(replace(self.spray, sizes=sizes, loss=loss), count / shares.sum() * shares, shift)
 
-    def evenly(self, count: int) -> Spray:
+    def evenly(self, count: int, loss: float = 0.0) -> Spray:
         """Draw about `count` stars, spread evenly along the span."""
-        angles = self._drifts * self.spray.sizes
+        angles = self._drifts * self.spray.sizes * past_speed(loss, self.ages)
         near, shares = self._near(angles, _STRETCH), np.zeros(len(angles))
         stretches = np.digitize(angles[near], np.histogram_bin_edges(angles[near], _STRETCHES))
         shares[near] = 1 / (np.bincount(stretches)[stretches] + count / _STRETCHES)
-        return _sample(self.spray, count * shares / shares.sum(), 0.5)
+        return _sample(replace(self.spray, loss=loss), count * shares / shares.sum(), 0.5)
 
     def _near(self, angles: Array, stretch: float) -> Array:
         lower, upper = self.span
