@@ -17,7 +17,7 @@ class StreamdaskError(ValueError):
     ...     Stream.load("m86")
     ... except StreamdaskError as error:
     ...     print(error)
-    'm86' is neither a preset nor a file. Did you mean 'm68'?
+    'm86' is neither a known cluster nor a file. Did you mean 'm68'? `streamdask clusters` lists the names.
     """
 
 

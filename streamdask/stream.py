@@ -13,10 +13,17 @@ from streamdask._utils.arrays import Array
 from streamdask._utils.units import array_in_unit, in_unit
 from streamdask.config import limits
 from streamdask.config.schema import Config
-from streamdask.config.values import Overrides, check_complete, config_values, parse_overrides, to_toml, validate_config
+from streamdask.config.values import (
+    Overrides,
+    check_complete,
+    config_values,
+    parse_overrides,
+    to_toml,
+    validate_config,
+)
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, PathLike, check_writable_file
-from streamdask.io.stream_file import load_config
+from streamdask.io.stream_file import is_name, load_config, preset_of, save_with_results
 from streamdask.measurement.stream_parts import Parts
 
 if TYPE_CHECKING:
@@ -60,6 +67,8 @@ class Stream:
 
     def __init__(self, config: Config, potential: Any = None, storage_options: StorageOptions = None) -> None:
         self._parts = Parts(config, potential, storage_options)
+        # For a stream that was loaded by name, and so has no file of the user's: where its sections come from.
+        self._sources: dict[str, str] | None = None
 
     @classmethod
     def load(
@@ -70,12 +79,15 @@ class Stream:
         potential: Any = None,
         storage_options: StorageOptions = None,
     ) -> Stream:
-        """Read a preset or a stream file.
+        """Get a cluster's stream by its name, or read a stream file.
+
+        A cluster that has a preset gets that, under any of its names. For any other, the stream is predicted as
+        `streamdask.prediction.predict` does it, with `overrides` and `potential`, and is cached.
 
         Parameters
         ----------
         source : str or path
-            The name of a preset, such as "m68", or the path or URL of a TOML file.
+            Any usual name of a globular cluster, such as "M68" or "NGC 288", or the path or URL of a TOML file.
         overrides : dict, optional
             New values by "section.key". None restores a setting's default.
         potential : galpy potential, optional
@@ -94,7 +106,20 @@ class Stream:
         >>> Stream.load("m68", {"cluster.distance_kpc": 10.5}).config.cluster.distance_kpc
         10.5
         """
-        return cls(load_config(source, overrides, storage_options), potential, storage_options)
+        is_named = is_name(source)
+        sources: dict[str, str] = {}
+        if is_named and not preset_of(str(source)):
+            from streamdask.prediction.new_stream_file import predict_file
+
+            file, potential = predict_file(
+                str(source), potential=potential, overrides=overrides, storage_options=storage_options
+            )
+            config, sources = file.config, file.sources
+        else:
+            config = load_config(source, overrides, storage_options)
+        stream = cls(config, potential, storage_options)
+        stream._sources = sources if is_named else None
+        return stream
 
     def replace(self, overrides: Overrides) -> Stream:
         """Return a copy of this stream with some settings changed.
@@ -118,7 +143,9 @@ class Stream:
         """
         changes, parts = parse_overrides(overrides), self._parts
         potential = None if "potential" in changes else parts.potential_object
-        return Stream(validate_config(config_values(self.config), changes), potential, parts.storage_options)
+        stream = Stream(validate_config(config_values(self.config), changes), potential, parts.storage_options)
+        stream._sources = None if self._sources is None else {}
+        return stream
 
     def save(self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None) -> None:
         """Write all the settings to a stream file.
@@ -518,7 +545,8 @@ class Stream:
         catalogue : path, URL, table or data frame, optional
             Raw Gaia rows, in place of `members`.
         out : str or path, optional
-            A folder for the results, the grid and the draws. Stores there with the same settings are reused.
+            A folder for the results, the grid and the draws. Stores there with the same settings are reused. A
+            stream that was loaded by name also leaves its stream file there, as ``stream.toml``.
         complete : bool
             Whether the list holds every member that Gaia detects in the window, down to `max_g`. The stream file's
             section ``search`` describes any other search.
@@ -565,7 +593,10 @@ class Stream:
         stream = self.replace({"search.completeness": 1}) if complete or is_mock else self
         request = GridRequest.checked(stream._parts, realisations, kind, max_g, seed)
         folder = None if out is None else Location.of(out, storage_options)
-        return measure(replace(request, is_cached=True), members, catalogue, options, folder, draws)
+        result = measure(replace(request, is_cached=True), members, catalogue, options, folder, draws)
+        if folder is not None and self._sources is not None:
+            save_with_results(folder, validate_config(self._parts.recorded_config()), self._sources)
+        return result
 
     def log_likelihood(
         self, members: Any, *, max_g: float | None = 20.0, options: ReadOptions | None = None

@@ -14,6 +14,7 @@ import typer
 from streamdask._utils.version import __version__
 from streamdask.cli.calibrate import calibrate
 from streamdask.cli.census import census
+from streamdask.cli.clusters import clusters
 from streamdask.cli.info import info
 from streamdask.cli.init import init
 from streamdask.cli.measure import fit, run
@@ -28,7 +29,7 @@ from streamdask.io.scratch import temporary_folder_for
 USER_MISTAKE, INTERRUPTED = 2, 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run, census, simulate, grid, fit, query, select, calibrate, init, validate, compare, info):
+for command in (run, census, clusters, simulate, grid, fit, query, select, calibrate, init, validate, compare, info):
     app.command()(with_groups(command))
 
 

@@ -12,7 +12,7 @@ def census(
     members: Annotated[
         str, Option(metavar="PATH", help="An HDF5 file, a folder of lists, or one table with a column of names.")
     ],
-    clusters: Annotated[str, Option(metavar="TABLE", help="The clusters' phase space, masses and radii.")],
+    clusters: Annotated[str | None, Option(metavar="TABLE", help="Your own figures of the clusters.")] = None,
     out: options.ResultsOption,
     metallicities: Annotated[str | None, Option(metavar="TABLE", help="The clusters' metallicities.")] = None,
     only: Annotated[list[str] | None, Option(metavar="NAME", help="Take this cluster; may be repeated.")] = None,

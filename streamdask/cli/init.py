@@ -9,11 +9,11 @@ from streamdask.cli import options
 
 def init(
     cluster: Annotated[
-        str, Argument(metavar="CLUSTER", help="A preset's name, or a name in --clusters: M5, 'NGC 5904', pal5.")
+        str, Argument(metavar="CLUSTER", help="Any usual name, such as M13 or 'NGC 288', or one in --clusters.")
     ],
     out: Annotated[str, Option(metavar="FILE.toml", help="The stream file to write.")],
     clusters: Annotated[
-        str | None, Option(metavar="TABLE", help="A table of clusters with their phase space, mass and radius.")
+        str | None, Option(metavar="TABLE", help="Your own figures of clusters, in place of the package's.")
     ] = None,
     metallicity: Annotated[float | None, Option(metavar="M/H", help="For the isochrone.")] = None,
     metallicities: Annotated[str | None, Option(metavar="TABLE", help="A table to look the metallicity up in.")] = None,
@@ -27,7 +27,7 @@ def init(
         str, Option(metavar="NAME", help="auto, angles or orbits. auto takes angles where they serve.")
     ] = "auto",
     mass_function: Annotated[
-        str, Option(metavar="NAME", help="kroupa, or catalogue for one power law with the slope MF in --clusters.")
+        str, Option(metavar="NAME", help="kroupa, or catalogue for one power law with the cluster's own slope.")
     ] = "kroupa",
     reference: Annotated[
         str | None, Option(metavar="STREAM", help="Scale this calibrated stream's model, instead of a live cluster.")

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from streamdask.errors import StreamdaskError
 
-StreamArgument = Annotated[str, Argument(metavar="STREAM", help="A preset's name, or a TOML stream file.")]
+StreamArgument = Annotated[str, Argument(metavar="STREAM", help="A cluster's name, or a TOML stream file.")]
 SetOption = Annotated[list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Override one setting.")]
 OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace an earlier output of the same name.")]
 SeedOption = Annotated[int, Option("--seed", help="The same seed gives the same result, bit for bit.")]

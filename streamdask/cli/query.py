@@ -34,11 +34,11 @@ def query(
     from streamdask.io.archive.gaia_tables import GaiaTable
     from streamdask.io.archive.lookup import read_ids
     from streamdask.io.paths import Location
-    from streamdask.io.stream_file import load_config
     from streamdask.measurement.archive_download import download_rows
     from streamdask.measurement.stream_parts import Parts
+    from streamdask.stream import Stream
 
-    config = load_config(stream, overrides)
+    config = Stream.load(stream, overrides).config
     source_ids = None if ids is None else read_ids(Location.of(ids))
     if out is None:
         for notice in GaiaTable(config.query.table).notices(config.survey.release):

@@ -108,6 +108,9 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence with the known name nearest to a mistyped one, if any is near."""
     names = {_spelling(each): each for each in known}
     identities = {identity(each) for each in names}
-    names |= {_spelling(other): other for other in _OTHER_NAMES if identity(other) in identities}
-    nearest = difflib.get_close_matches(_spelling(name), names, n=1)
+    names = {_spelling(other): other for other in _OTHER_NAMES if identity(other) in identities} | names
+    typed = _spelling(name)
+    # Many numbers are equally near, and two digits that have changed places are the likeliest slip.
+    swapped = [typed[:at] + typed[at + 1] + typed[at] + typed[at + 2 :] for at in range(len(typed) - 1)]
+    nearest = [each for each in swapped if each in names] or difflib.get_close_matches(typed, names, n=1)
     return f"Did you mean '{names[nearest[0]]}'?" if nearest else "Check its spelling."

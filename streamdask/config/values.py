@@ -1,6 +1,7 @@
 """A stream file's values: parsing, overriding, checking and comparing them."""
 
 import codecs
+import re
 import tomllib
 import typing
 from collections.abc import Iterable, Iterator, Mapping
@@ -74,6 +75,19 @@ def config_values(config: Config) -> dict[str, Any]:
 def to_toml(config: Config, comment: str = "") -> str:
     header = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
     return header + tomli_w.dumps(config_values(config))
+
+
+def commented_toml(config: Config, header: str, sources: Mapping[str, str]) -> str:
+    """Return the stream file as TOML, with a comment above each section that has a source."""
+    text = to_toml(config, header)
+    # Lists of numbers go on one line.
+    text = re.sub(r"\[\n((?: +[-+.\de]+,\n)+) *\]", lambda rows: f"[{' '.join(rows[1].split())[:-1]}]", text)
+    # A dotted header may open a section, as in [potential.components.disc].
+    for section, source in sources.items():
+        start = re.search(rf"^\[{section}[].]", text, flags=re.MULTILINE)
+        if start:
+            text = f"{text[: start.start()]}# {' '.join(source.split())}\n{text[start.start() :]}"
+    return text
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -113,9 +113,19 @@ def _mark_used(file: Location) -> None:
             os.utime(file.path)
 
 
+def _sizes(folder: Location) -> dict[str, int]:
+    """The size of each of our files. This runs after every write, so the folder is listed only once."""
+    try:
+        entries = folder.fs.ls(folder.path, detail=True)
+    except OSError:  # Another process has just deleted a file, and so is trimming too.
+        return {}
+    sizes = {entry["name"].rsplit("/", 1)[-1]: entry["size"] for entry in entries}
+    return {name: size for name, size in sizes.items() if _OUR_FILES.fullmatch(name)}
+
+
 def _trim(folder: Location, most_bytes: float) -> None:
     """Delete the files that were used longest ago, until the rest fit. Other files in the folder are left alone."""
-    sizes = {name: (folder / name).info().get("size", 0) for name in folder.names() if _OUR_FILES.fullmatch(name)}
+    sizes = _sizes(folder)
     excess = sum(sizes.values()) - most_bytes
     if excess <= 0:
         return

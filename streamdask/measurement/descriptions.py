@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from streamdask.config.schema import Config
 from streamdask.config.values import Overrides, parse_overrides, preset_names, to_toml, validate_config
 from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location
-from streamdask.io.store import Store
-from streamdask.io.stream_file import load_config
+from streamdask.io.store import Store, is_store
+from streamdask.io.stream_file import is_name, load_config
 from streamdask.report.text import Facts, aligned, describe_settings
 
 if TYPE_CHECKING:
     from streamdask.measurement.angles_engine import AnglesEngine
 
 
-def describe(target: str, overrides: Overrides = None, *, as_toml: bool = False, with_map: bool = False) -> str:
-    """Describe a preset, a stream file or a store in a table, or else return its whole stream file."""
+def describe(
+    target: str,
+    overrides: Overrides = None,
+    *,
+    as_toml: bool = False,
+    with_map: bool = False,
+    load: Callable[[str, Overrides], Config] = load_config,
+) -> str:
+    """Describe a store, or a stream that `load` finds, in a table. Or else return its whole stream file."""
     location = Location.of(target)
     is_folder = target.lower() not in preset_names() and (location.is_folder() or location.name.endswith(".zarr"))
+    is_folder = is_folder and (not is_name(target) or is_store(location))
     store = Store.open(location) if is_folder else None
     if store and parse_overrides(overrides) and not as_toml:
         raise StreamdaskError("A store's settings are fixed. Leave out --set, or add --toml to print a changed file.")
-    config = validate_config(store.record["config"], overrides) if store else load_config(target, overrides)
+    config = validate_config(store.record["config"], overrides) if store else load(target, overrides)
     if as_toml:
         return to_toml(config).removesuffix("\n")
     facts = [("stream", config.name), *describe_settings(config)]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamdask.config.schema import Config
-from streamdask.config.values import Overrides, config_values, parse_overrides, preset_names, validate_config
+from streamdask.config.values import Overrides, config_values, parse_overrides, validate_config
 from streamdask.dynamics.potential import Galaxy
 from streamdask.io.paths import Location
-from streamdask.io.stream_file import load_config
+from streamdask.io.stream_file import is_name, load_config, preset_of
 from streamdask.io.tables.formats import is_path
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 
@@ -57,8 +57,8 @@ class BaseSettings:
     ) -> BaseSettings:
         """Check every setting now, so that a typo does not wait for the end of the work.
 
-        `potential` is a galpy name or object, a preset or a stream file. `reference` supplies the Sun, and the
-        potential if that is None.
+        `potential` is a galpy name or object, a cluster's name or a stream file. `reference` supplies the Sun, and
+        the potential if that is None.
         """
         settings, galaxy, file = parse_overrides(overrides), None, None
         if potential is None and reference is not None:
@@ -66,7 +66,8 @@ class BaseSettings:
         elif not is_path(potential):
             galaxy = Galaxy.from_object(potential)
         elif not _is_galpy_name(str(potential)):
-            file = load_config(potential, storage_options=storage_options)
+            is_predicted = is_name(potential) and not preset_of(str(potential))
+            file = load_config(DEFAULT_REFERENCE if is_predicted else potential, storage_options=storage_options)
 
         values = _placeholders() | {"sun": reference.sun.model_dump() if reference else {}}
         if file is not None:
@@ -97,7 +98,7 @@ class BaseSettings:
 
 
 def _is_galpy_name(text: str) -> bool:
-    return text.isalnum() and text.lower() not in preset_names() and not Location.of(text).exists()
+    return text.isalnum() and not is_name(text) and not Location.of(text).exists()
 
 
 def _placeholders() -> dict[str, Any]:

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.table import Table
 
 from streamdask.config.cluster_names import cluster_names_in, identity, suggestion
-from streamdask.errors import StreamdaskError
+from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables import read_table
 from streamdask.io.tables.cells import parse_number, to_text
@@ -22,9 +23,6 @@ from streamdask.io.tables.conversion import parse_unit
 from streamdask.io.tables.formats import is_path
 from streamdask.io.tables.positions import to_degrees
 from streamdask.stripping.plummer import spitzer_time
-
-if TYPE_CHECKING:
-    from astropy.table import Table
 
 
 class _Quantity(NamedTuple):
@@ -55,11 +53,24 @@ _CLUSTER = {
     "half_mass_radius_pc": _Quantity("pc", (0.1, 99), ("rhm", "halfmassradius")),
     "relaxation_time_myr": _Quantity("Myr", (1, 1e6), ("trh", "relaxationtime")),
 }
-_LOGARITHMS = {"mass_msun": "solMass", "relaxation_time_myr": "yr"}
+_LOGARITHMS = {"mass_msun": "solMass", "relaxation_time_myr": "yr", "initial_mass_msun": "solMass"}
 _ERRORS = ("distance_kpc", "mass_msun", "pmra_mas_yr", "pmdec_mas_yr", "radial_velocity_km_s")
 _LARGEST_ERRORS = {"pmra_mas_yr": 9.0, "pmdec_mas_yr": 9.0, "radial_velocity_km_s": 98.0}
 _SLOPE = _Quantity(None, (-4, 3), ("mf", "mfslope", "massfunctionslope"))
 _METALLICITY = _Quantity(None, (-4, 1), ("metallicity", "mh", "feh"))
+# The figures that a stream file keeps in `published` or `population`. A key is itself a name for its column.
+_FURTHER = {
+    "metallicity": _METALLICITY,
+    "age_gyr": _Quantity("Gyr", (1, 20), ("age",)),
+    "mass_function_slope": _SLOPE,
+    "mass_function_slope_error": _Quantity(None, (0, 3), ("deltamf", *(form.format("mf") for form in ERROR_FORMS))),
+    "slope_lowest_mass_msun": _Quantity("solMass", (0.05, 2), ()),
+    "slope_highest_mass_msun": _Quantity("solMass", (0.05, 2), ()),
+    "dissolution_time_myr": _Quantity("Myr", (10, 1e7), ()),
+    "dissolution_time_gyr": _Quantity("Gyr", (0.01, 1e4), ("tdiss", "dissolutiontime")),
+    "initial_mass_msun": _Quantity("solMass", (100, 1e9), ("mini", "initialmass")),
+}
+PLACE_AND_MASS = ("ra_deg", "dec_deg", "distance_kpc", "mass_msun")
 # In Baumgardt's catalogue, the relaxation times are 0.4 to 1.1 times Spitzer's for stars of 0.5 M☉.
 _FURTHEST_FROM_SPITZER = 30
 _GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2}([,' \u00a0\u2009\u202f]\d{3})+(\.\d*)?")
@@ -75,14 +86,26 @@ class ClusterTable:
 
     @classmethod
     def read(cls, source: Any, storage_options: Mapping[str, Any] | None = None) -> ClusterTable:
+        """With no source, the table is empty."""
         if isinstance(source, ClusterTable):
             return source
+        if source is None:
+            return cls(Table({"name": np.array([], str)}), "")
         label = Location.of(source).name if is_path(source) else "the table in memory"
         return cls(read_table(source, storage_options), label)
 
     @property
     def names(self) -> list[str]:
         return [names[0] if names else "" for names in self._names_by_row]
+
+    @property
+    def all_names(self) -> list[str]:
+        """The names in every column of names."""
+        return [name for names in self._names_by_row for name in names]
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.label)
 
     def find(self, name: str) -> int | None:
         """The row of a cluster under any of its usual names, in any column of names, or None."""
@@ -108,10 +131,13 @@ class ClusterTable:
                 )
         return self.names[row], values
 
-    def uncertainties(self, name: str) -> dict[str, Any]:
-        """The cluster's errors as keys of `galaxy_prior`. One that the table lacks, or gives as 0, is left out."""
+    def uncertainties(self, name: str, defaults: Mapping[str, float] | None = None) -> dict[str, Any]:
+        """The cluster's errors as keys of `galaxy_prior`. One that the table lacks, or gives as 0, is left out.
+
+        `defaults` holds the values for errors that the table gives alone.
+        """
         row = self._row(name)
-        values, errors = self._values(row, _ERRORS), {}
+        values, errors = {**(defaults or {}), **self._values(row, _ERRORS)}, {}
         for key in _ERRORS:
             unit, _, names = _CLUSTER[key]
             forms = [form.format(each) for each in names for form in (*ERROR_FORMS, "d{}", "delta{}")]
@@ -130,22 +156,30 @@ class ClusterTable:
             widths["cluster_radial_velocity_km_s"] = errors["radial_velocity_km_s"]
         return widths
 
-    def mass_function_slope(self, name: str) -> float:
+    def mass_function_slope(self, name: str) -> float | None:
         """The power of the mass in dN/dm, which is −2.35 for Salpeter's function."""
-        slope = self._number(self._row(name), _SLOPE)
-        if slope is None:
-            raise StreamdaskError(
-                f"{self.label} has no mass-function slope for {name} in a column 'MF'. Leave out --mass-function."
-            )
-        return slope
+        return self._number(self._row(name), _SLOPE)
+
+    def further_figures(self, name: str) -> dict[str, float]:
+        """The figures beyond the section `cluster`. No orbit needs them, so a bad one is only warned of."""
+        row = self._row(name)
+        figures: dict[str, float] = {}
+        for key in _FURTHER:
+            try:
+                figures |= self._values(row, [key])
+            except StreamdaskError as error:
+                Notice("figure_not_read", f"{error} It is not used.").warn()
+        if "dissolution_time_gyr" in figures:
+            figures.setdefault("dissolution_time_myr", 1e3 * figures.pop("dissolution_time_gyr"))
+        return figures
 
     def others(self, name: str) -> list[tuple[str, dict[str, float]]]:
-        """The name, place and mass of every other cluster that has possible ones."""
-        wanted, own, found = ("ra_deg", "dec_deg", "distance_kpc", "mass_msun"), self._row(name), []
+        """The name of every other cluster whose place and mass are possible, and as much of those as is given."""
+        own, found = self.find(name), []
         for row, each in enumerate(self.names):
             with suppress(_ImpossibleValueError):
-                if row != own and len(values := self._values(row, wanted)) == len(wanted):
-                    found.append((each, values))
+                if row != own:
+                    found.append((each, self._values(row, PLACE_AND_MASS)))
         return found
 
     def metallicity(self, name: str) -> float | None:
@@ -168,7 +202,7 @@ class ClusterTable:
     def _row(self, name: str) -> int:
         row = self.find(name)
         if row is None:
-            known = [each for names in self._names_by_row for each in names]
+            known = self.all_names
             remedy = suggestion(name, reversed(known)) if known else "No row of it has a name. Check that it is whole."
             raise StreamdaskError(f"There is no cluster '{name}' in {self.label}. {remedy}")
         return row
@@ -177,7 +211,8 @@ class ClusterTable:
         """Read the numbers that are there. A key of the stream file is itself a name for its column."""
         values = {}
         for key in keys:
-            quantity = _CLUSTER[key]._replace(names=[key, *_CLUSTER[key].names])
+            quantity = _CLUSTER.get(key) or _FURTHER[key]
+            quantity = quantity._replace(names=[key, *quantity.names])
             value = self._number(row, quantity)
             if value is None and key in _LOGARITHMS:
                 names = [prefix + name for name in quantity.names for prefix in ("lg", "log", "log10")]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,9 +10,9 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask.config.model import Model
-from streamdask.config.observation import REAL_SKY
+from streamdask.config.observation import REAL_SKY, Population
 from streamdask.config.schema import Config
-from streamdask.config.values import to_toml, validate_config
+from streamdask.config.values import commented_toml, validate_config
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.survey_files import read_parsec
@@ -21,7 +20,7 @@ from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.base_settings import DEFAULT_METALLICITY, BaseSettings
 from streamdask.prediction.neighbours import Neighbour
 from streamdask.prediction.window_plan import DEFAULT_REACH_RAD, TrackBuilder, WindowPlan, plan_window
-from streamdask.survey.population import embedded_isochrone, nearest_isochrone
+from streamdask.survey.population import Isochrone, embedded_isochrone, nearest_isochrone
 
 AXES_DECIMALS = 9
 _METALLICITY_LIMITS = (-4.0, 1.0)
@@ -47,15 +46,7 @@ class StreamFile:
 
     def text(self, header: str) -> str:
         """The file as TOML. The header and the sources become comments."""
-        text = to_toml(self.config, header)
-        # Lists of numbers go on one line.
-        text = re.sub(r"\[\n((?: +[-+.\de]+,\n)+) *\]", lambda rows: f"[{' '.join(rows[1].split())[:-1]}]", text)
-        # A dotted header may open a section, as in [potential.components.disc].
-        for section, source in self.sources.items():
-            start = re.search(rf"^\[{section}[].]", text, flags=re.MULTILINE)
-            if start:
-                text = f"{text[: start.start()]}# {' '.join(source.split())}\n{text[start.start() :]}"
-        return text
+        return commented_toml(self.config, header, self.sources)
 
 
 def compose(base: BaseSettings, name: str, sections: Mapping[str, Sourced]) -> StreamFile:
@@ -117,22 +108,31 @@ def population_section(
         isochrone, _ = nearest_isochrone(table, population)
     else:
         isochrone = embedded_isochrone(population)
-    masses = [population.mass_range_msun[0], round(float(isochrone.mass[-1]) + _MASS_PAST_ISOCHRONE_MSUN, 3)]
     words = f"The metallicity is {source}. The masses end just above the isochrone."
-    values = {"metallicity": value, "mass_range_msun": masses}
+    values = {"metallicity": value, "mass_range_msun": masses_of(isochrone, population)}
     if slope is not None:
         values["slopes"], words = [slope.value] * 2, f"{words} The mass function's slope is {slope.source}."
     return {"population": Sourced(values, words)}
+
+
+def masses_of(isochrone: Isochrone, population: Population) -> list[float]:
+    """The range of masses that ends just above an isochrone's heaviest star."""
+    return [population.mass_range_msun[0], round(float(isochrone.mass[-1]) + _MASS_PAST_ISOCHRONE_MSUN, 3)]
 
 
 def window_plan_for(
     base: BaseSettings, builder: TrackBuilder, members: Array | None = None, neighbours: Sequence[Neighbour] = ()
 ) -> WindowPlan:
     """Lay out the window, with the reach and the limit in latitude that the user has set."""
+    reach, limit = window_limits(base)
+    return plan_window(builder, members, neighbours, reach_rad=reach, min_latitude_deg=limit)
+
+
+def window_limits(base: BaseSettings) -> tuple[float, float]:
+    """How far the window reaches along each arm, in rad, and how near the Galactic plane, in degrees."""
     trial = base.trial
     reach = np.abs(trial.window.angle_rad).max() if base.is_set("window.angle_rad") else DEFAULT_REACH_RAD
-    limit = trial.query.min_latitude_deg
-    return plan_window(builder, members, neighbours, reach_rad=float(reach), min_latitude_deg=limit)
+    return float(reach), trial.query.min_latitude_deg
 
 
 def sky_sections(plan: WindowPlan) -> Sections:

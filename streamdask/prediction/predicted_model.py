@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from streamdask._utils.arrays import Array
+from streamdask._utils.release_name import release
 from streamdask.config.model import Model
 from streamdask.config.schema import Config
+from streamdask.config.values import config_values
 from streamdask.dynamics.frames import orthonormalised
 from streamdask.dynamics.local_frame import LocalFrame
 from streamdask.errors import Notice, OrbitError
+from streamdask.io.cache import cached
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.measurement.stream_parts import Parts
 from streamdask.prediction import file_sections
 from streamdask.prediction.base_settings import BaseSettings
 from streamdask.prediction.file_sections import AXES_DECIMALS, Sections, Sourced
-from streamdask.prediction.neighbours import Neighbour
-from streamdask.prediction.window_plan import TrackBuilder, WindowPlan
+from streamdask.prediction.neighbours import neighbours_of
+from streamdask.prediction.window_plan import TrackBuilder, WindowPlan, refuse_if_hidden
 from streamdask.stripping.accuracy import untested_live_traits
 from streamdask.stripping.escaper_fit import AngleOffsets, fit_escapers
 from streamdask.stripping.plummer import Plummer, structure_notices
@@ -29,6 +34,15 @@ ENGINES = ("auto", "angles", "orbits")
 
 # Nearer the centre the disc and the bulge make most orbits resonant or chaotic, and their Hessian slow to find.
 _LEAST_PERICENTRE_KPC = 2.0
+# No prediction depends on these parts of a stream file, so a change to them finds it in the cache.
+_FOR_THE_FIT = {"name", "survey", "search", "prior", "galaxy_prior", "membership", "field", "published"}
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The predicted sections with their sources, and the warnings about them, as JSON for the cache."""
+
+    text: str
 
 
 @dataclass(frozen=True)
@@ -40,10 +54,26 @@ class Predictor:
     orbiting: OrbitingCluster
     reference: Config | None  # a stream whose model is scaled, in place of the live cluster
     members: Array | None  # ICRS unit vectors
-    neighbours: Sequence[Neighbour]
+    others: Sequence[tuple[str, Mapping[str, float]]]  # the other clusters' names, places and masses
 
     def sections(self, choice: str) -> Sections:
-        """Predict for one of ENGINES, and warn of what is untested or left out."""
+        """Predict for one of ENGINES, or find that in the cache. Warn of what is untested or left out."""
+        sections, notices = json.loads(cached(Prediction, self._inputs(choice), lambda: self._predict(choice)).text)
+        for code, text in notices:
+            Notice(code, text).warn()
+        return {name: Sourced(*section) for name, section in sections.items()}
+
+    def _inputs(self, choice: str) -> list[Any]:
+        """All that a prediction depends on. Much of the package takes part, so its source counts too."""
+        settings = {name: each for name, each in config_values(self.base.trial).items() if name not in _FOR_THE_FIT}
+        by_hand = [key for key in self.base.settings if key.split(".")[0] not in _FOR_THE_FIT]
+        known = {name: section.value for name, section in self.known.items() if name not in _FOR_THE_FIT}
+        reference = self.reference and config_values(self.reference)
+        members = None if self.members is None else self.members.tolist()
+        reach = self.base.is_set("window.angle_rad")
+        return [release(), choice, settings, by_hand, reach, known, reference, members, self.others]
+
+    def _predict(self, choice: str) -> Prediction:
         reason = ""
         if choice == "auto" and self.reference is None:
             try:
@@ -53,11 +83,11 @@ class Predictor:
                 reason = f" Orbits are followed directly. {str(error).split('. ')[0].rstrip('.')}."
         else:
             model, plan = self._by_orbits() if choice == "orbits" else self._by_angles()
-        for notice in [*self._warnings(model), *plan.notices]:
-            notice.warn()
+        notices = [(notice.code, notice) for notice in (*self._warnings(model), *plan.notices)]
         method = "by scaling laws" if self.reference else "from a live cluster"
         source = f"Predicted {method}. N_T only sets how rich a mock is; a fit measures it.{reason}"
-        return file_sections.sky_sections(plan) | file_sections.model_section(model, source)
+        sections = file_sections.sky_sections(plan) | file_sections.model_section(model, source)
+        return Prediction(json.dumps([sections, notices]))
 
     def _by_angles(self) -> tuple[Model, WindowPlan]:
         plan = self._plan(TrackBuilder.of_orbit(self.orbiting, _axes_of(self.orbiting)))
@@ -79,6 +109,8 @@ class Predictor:
         return model, plan
 
     def _by_orbits(self) -> tuple[Model, WindowPlan]:
+        if self.members is None and self.reference is None:
+            refuse_if_hidden(self.orbiting, *file_sections.window_limits(self.base))
         model, orbiting = self._model("orbits"), self.orbiting
         parts = self._parts(model)
         speed = orbiting.orbital_frequencies(parts.config.model).angle_speed
@@ -97,7 +129,8 @@ class Predictor:
         return scaled_model(self.orbiting, self.reference).model_copy(update={"engine": engine})
 
     def _plan(self, builder: TrackBuilder) -> WindowPlan:
-        return file_sections.window_plan_for(self.base, builder, self.members, self.neighbours)
+        neighbours = neighbours_of(self.orbiting, self.others)
+        return file_sections.window_plan_for(self.base, builder, self.members, neighbours)
 
     def _warnings(self, model: Model) -> list[Notice]:
         notices = [] if self.reference else structure_notices(self.orbiting.cluster)

@@ -13,7 +13,7 @@ import numpy as np
 from streamdask._utils.arrays import Array
 from streamdask.config.cuts import Neighbours, Query, Track
 from streamdask.dynamics.frames import direction, longitude_latitude, rotate, separation_deg, sine_of_galactic_latitude
-from streamdask.dynamics.track import SkyTrack, fit_sky_frame
+from streamdask.dynamics.track import SkyTrack, fit_sky_frame, trace_track
 from streamdask.errors import Notice, OrbitError, StreamdaskError
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.lost_members import DISC_REMEDY, LONGEST_REACH_RAD, lost_members, place_of
@@ -26,6 +26,7 @@ _BODY_JACOBI_RADII = 2.0
 _BAND_KPC = 0.6
 _BAND_LIMITS_DEG = (3.0, 8.0)
 _LARGEST_SHIFT_DEG = 30
+_RIDGE_OFFSET_KPC = 0.3  # A ridge strays less than this from its cluster's orbit, towards the Galactic pole.
 
 
 class HiddenByDiscError(StreamdaskError):
@@ -78,22 +79,15 @@ def plan_window(
     settings, own = builder.over(*ends), builder.orbiting.cluster
     track = builder.trace(settings)
     spanned = (track.angles >= ends[0]) & (track.angles <= ends[1])
-    latitudes = np.degrees(np.arcsin(sine_of_galactic_latitude(track.directions)))
     cluster = direction(np.array(own.ra_deg), np.array(own.dec_deg))
-    body = _BODY_JACOBI_RADII * jacobi_radius_deg(builder.orbiting, own.model_dump())
-    obstacles = {
-        "disc": np.abs(latitudes) <= min_latitude_deg,
-        "cluster": (separation_deg(track.directions, cluster) < body) | (np.abs(track.angles) <= _SHORTEST_PIECE_RAD),
-    }
+    obstacles = obstacles_on(track, builder.orbiting, min_latitude_deg)
     clear = spanned & ~obstacles["disc"] & ~obstacles["cluster"]
     band = _band_deg(track, spanned, clear & (not builder.is_ridge))
     obstacles["overlap"] = passes_twice(track.directions, band) & (not builder.is_ridge)
     pieces = _pieces(track.angles, clear & ~obstacles["overlap"])
     if not pieces:
         worst = max(obstacles, key=lambda cause: np.count_nonzero(obstacles[cause] & spanned))
-        refusal = HiddenByDiscError if worst == "disc" else OrbitError
-        remedy = {"disc": DISC_REMEDY, "overlap": "Use --engine orbits."}.get(worst, "Set a longer window.angle_rad.")
-        raise refusal(f"The stream has no window, because it lies {place_of(worst, min_latitude_deg)}. {remedy}")
+        raise _no_window(worst, min_latitude_deg)
 
     inside = np.logical_or.reduce([(track.angles >= lower) & (track.angles <= upper) for lower, upper in pieces])
     framed = (track.angles >= min(pieces[0][0], 0)) & (track.angles <= max(pieces[-1][1], 0))
@@ -102,7 +96,7 @@ def plan_window(
     strips = np.concatenate([_shifted(track.directions[inside], frame, shift) for shift in (0, *shifts)])
     margin = band + Neighbours().radius_deg
     nearby = [each for each in neighbours if each.separations(strips).min() < margin + each.radius]
-    north = latitudes[inside] > 0
+    north = _latitudes_deg(track)[inside] > 0
     sections = {
         "query": {
             **enclosing_box(strips, margin),
@@ -121,6 +115,31 @@ def plan_window(
     }
     lost = [] if members is None else lost_members(members, track, pieces, obstacles, nearby, band, min_latitude_deg)
     return WindowPlan(sections, nearby, lost)
+
+
+def orbit_track(orbiting: OrbitingCluster, reach_rad: float) -> SkyTrack:
+    """The cluster's orbit over both arms. It needs neither angles nor a stripping model, and so is quick."""
+    speed = orbiting.spherical.angle_speed
+    times = (-reach_rad / speed, reach_rad / speed)
+    return trace_track(orbiting.integrator, orbiting.point, orbiting.observer, times, speed, 0.0)
+
+
+def refuse_if_hidden(orbiting: OrbitingCluster, reach_rad: float, min_latitude_deg: float) -> None:
+    """Refuse a stream whose orbit keeps so near the Galactic plane that its ridge need not be traced."""
+    track = orbit_track(orbiting, reach_rad)
+    if np.all(np.abs(_latitudes_deg(track)) + np.degrees(_RIDGE_OFFSET_KPC / track.sky[2]) < min_latitude_deg):
+        raise _no_window("disc", min_latitude_deg)
+
+
+def obstacles_on(track: SkyTrack, orbiting: OrbitingCluster, min_latitude_deg: float) -> dict[str, Array]:
+    """Mark the nodes of a track that lie behind the disc, and those in the cluster's body."""
+    own = orbiting.cluster
+    from_cluster = separation_deg(track.directions, direction(np.array(own.ra_deg), np.array(own.dec_deg)))
+    body = _BODY_JACOBI_RADII * jacobi_radius_deg(orbiting, own.model_dump())
+    return {
+        "disc": np.abs(_latitudes_deg(track)) <= min_latitude_deg,
+        "cluster": (from_cluster < body) | (np.abs(track.angles) <= _SHORTEST_PIECE_RAD),
+    }
 
 
 def passes_twice(directions: Array, band_deg: float) -> Array:
@@ -146,6 +165,16 @@ def enclosing_box(directions: Array, margin_deg: float) -> dict[str, list[float]
         return everywhere
     last = int(np.argmax(steps))
     return {"ra_deg": [float(touched[(last + 1) % len(touched)]), float(touched[last] + 1)], "dec_deg": declinations}
+
+
+def _latitudes_deg(track: SkyTrack) -> Array:
+    return np.degrees(np.arcsin(sine_of_galactic_latitude(track.directions)))
+
+
+def _no_window(cause: str, min_latitude_deg: float) -> StreamdaskError:
+    refusal = HiddenByDiscError if cause == "disc" else OrbitError
+    remedy = {"disc": DISC_REMEDY, "overlap": "Use --engine orbits."}.get(cause, "Set a longer window.angle_rad.")
+    return refusal(f"The stream has no window, because it lies {place_of(cause, min_latitude_deg)}. {remedy}")
 
 
 def _extent_of(members: Array, builder: TrackBuilder) -> tuple[float, float]:

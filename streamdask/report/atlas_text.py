@@ -24,7 +24,7 @@ QUANTITIES = {
 # The warnings that put the mass loss itself in doubt. The table names them beside its verdict.
 _DOUBTS_OF_THE_RATE = {
     *("rate_at_prior_edge", "noisy_draws", "too_hot", "too_wide", "too_narrow", "large_mass_loss"),
-    *("already_dereddened", "shallow_list", "default_metallicity"),
+    *("already_dereddened", "shallow_list", "default_metallicity", "young_cluster"),
 }
 _MOST_NAMED = 6
 

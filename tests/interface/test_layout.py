@@ -18,13 +18,16 @@ LAYERS = [
     {"io"},
     {"parallel", "report"},
     {"measurement", "plot"},
-    {"stream"},
     {"prediction"},
+    {"stream"},
+    {"predict"},
     {"calibration"},
     {"studies"},
     {"cli", "__init__"},
     {"__main__"},
 ]
+# `Stream.load` predicts a named cluster's file, and the public `predict` returns a `Stream`.
+OWN_ROWS = {"streamdask.prediction": "predict", "streamdask.prediction.predicted_stream": "predict"}
 ARRAY_CODE = {"dynamics", "stripping", "survey", "selection", "simulation", "inference"}
 NOT_FOR_ARRAY_CODE = ("dask", "distributed", "xarray", "fsspec", "rich", "streamdask._utils.progress")
 
@@ -47,7 +50,7 @@ def imports(tree):
 
 
 def package_of(module):
-    return [*module.split("."), "__init__"][1]
+    return OWN_ROWS.get(module) or [*module.split("."), "__init__"][1]
 
 
 def private_reads(tree):

@@ -17,6 +17,7 @@ from streamdask.prediction.predicted_model import live_model
 from streamdask.stripping.laws import StrippingLaws
 from streamdask.stripping.pulse_fit import PHASES, Pulses, fit_to_phases
 from streamdask.stripping.sampler import Sampler
+from streamdask.survey.known_clusters import cluster_at
 
 PAPER = load_config("m68")
 
@@ -90,12 +91,14 @@ def test_a_unit_in_a_catalogues_column_name_is_converted(catalogue):
 def test_the_catalogues_mass_function_is_an_option(catalogue):
     options = {"mass_function": "catalogue", "reference": "m68"}
     assert predict("M68", clusters=catalogue, **options).config.population.slopes == (-1.17, -1.17)
-    with pytest.raises(StreamdaskError, match="no mass-function slope"):
-        predict("M68", clusters=catalogue[catalogue.colnames[:-1]], **options)
+    assert predict("pal5", **options).config.population.slopes == (-0.84, -0.84)
+    with pytest.raises(StreamdaskError, match="No mass-function slope"):
+        predict("Far", clusters=catalogue[catalogue.colnames[:-1]], **options)
 
 
 def test_another_cluster_on_the_track_is_left_out_of_real_stars_and_mocks(m68, catalogue):
-    (circle,) = m68.config.window.excluded
+    circle, *known = m68.config.window.excluded
+    assert known and all(cluster_at(*each.centre_deg).name != "NGC 4590" for each in known)
     assert circle.centre_deg == pytest.approx(tuple(catalogue["RA", "DEC"][1]), abs=1e-4)
     # G·M·r² / (2·v²) gives about 80 pc at 11 kpc from the Galaxy's centre.
     assert 0.35 < circle.radius_deg < 0.55
@@ -131,6 +134,7 @@ def test_angles_are_refused_in_a_barred_galaxy():
 
 def test_a_missing_radius_and_relaxation_time_get_defaults_and_warnings(catalogue):
     table = catalogue[[name for name in catalogue.colnames if name not in ("rh,m", "lg(Trh)")]]
+    table["Cluster"][0] = "mine"
     with pytest.warns(StreamdaskWarning) as caught:
-        predict("M68", clusters=table, engine="angles")
+        predict("mine", clusters=table, engine="angles")
     assert {"default_radius", "default_relaxation"} <= {getattr(each.message, "code", "") for each in caught}

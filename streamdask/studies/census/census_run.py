@@ -41,7 +41,7 @@ _RESULTS = (CENSUS_SUMMARY, "census.ecsv", "census.png", "report.html")
 def census(
     members: Any,
     *,
-    clusters: Any,
+    clusters: Any = None,
     out: PathLike,
     metallicities: Any = None,
     only: Iterable[str] | None = None,
@@ -66,8 +66,8 @@ def census(
     members : path, URL, table or data frame
         An HDF5 file with a group for each cluster, a folder of lists named for their clusters, or one table with a
         column of the clusters' names.
-    clusters : path, URL or table
-        A table of clusters, as `streamdask.prediction.predict` reads it.
+    clusters : path, URL or table, optional
+        Figures of clusters that replace the package's own, as `streamdask.prediction.predict` reads them.
     out : str or path
         The folder for census.ecsv, census.json, the atlas report.html, and a folder of results for each cluster.
     metallicities : path, URL or table, optional

@@ -15,6 +15,7 @@ from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.tables import MemberList, Stars, read_stars
 from streamdask.io.tables.member_lists import passed_over
+from streamdask.prediction.cluster_figures import ClusterFigures
 from streamdask.prediction.cluster_table import ClusterTable
 
 _LONGEST_FOLDER = 40
@@ -79,7 +80,7 @@ def load_clusters(
             raise StreamdaskError(f"There is no member list for '{name}'. {suggestion(name, lists)}")
     if not wanted:
         raise StreamdaskError("No cluster was picked. Name one or more, or leave out `only` to take them all.")
-    if not table.names:
+    if table.is_given and not table.names:
         raise StreamdaskError(f"{table.label} has no rows. Give a table with a row for each cluster.")
     chosen = [name for name in lists if any(_is_same(name, each) for each in wanted)]
     strays = [name for name in chosen if only is None and _is_stray(name, lists[name], table)]
@@ -120,7 +121,7 @@ def _is_stray(name: str, listed: MemberList, table: ClusterTable) -> bool:
 def _enter(listed_name: str, listed: MemberList, table: ClusterTable, settings: Settings) -> Entry:
     entry = Entry(" ".join(listed_name.split()), folder_name(listed_name), settings.of_cluster(listed_name))
     try:
-        name = " ".join(table.cluster(listed_name)[0].split())
+        name = " ".join(ClusterFigures(listed_name, table).name.split())
         entry = replace(entry, name=name, folder=folder_name(name))
         if listed.clash:
             raise StreamdaskError(listed.clash)
