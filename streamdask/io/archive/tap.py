@@ -157,7 +157,9 @@ class TapService:
                 raise TooSlow
             if now - started > 2 * self.connection.patience.job:
                 raise StreamdaskError(f"{self.connection.url} leaves a job {phase} without running it. {RESUME}")
-            self.connection.pause(min(0.05 + (now - started) / 5, _LONGEST_POLL_SECONDS))
+            self.connection.pause(
+                min(self.connection.patience.first_pause / 20 + (now - started) / 5, _LONGEST_POLL_SECONDS)
+            )
 
     def _start_if_pending(self, job: str) -> str:
         """Return the job's phase. This is safe to repeat: a job whose start was not acknowledged starts only once."""
