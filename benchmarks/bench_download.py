@@ -70,5 +70,5 @@ votable.from_table(table).to_xml(buffer := io.BytesIO(), tabledata_format="binar
 head, encoded, tail = re.split(rb'(?<=base64">)|(?=</STREAM>)', buffer.getvalue())
 body = re.sub(rb' nrows="\d+"', b"", head) + b64encode(b64decode(encoded) * 50) + tail
 start = time.process_time()
-count = sum(len(typed_rows(parse_answer(body), config.query)) for _ in range(5))
+count = sum(len(typed_rows(parse_answer(body), request.table)) for _ in range(5))
 show("Parsing answers of 50,000 rows in BINARY2", f"{count / (time.process_time() - start):,.0f} rows/s", "300,000")

@@ -670,9 +670,9 @@ class Stream:
         >>> from streamdask import Stream
         >>> Stream.load("m68").download("rows")  # doctest: +SKIP
         """
-        from streamdask.measurement.archive_download import download_rows
+        from streamdask.measurement.archive_download import ArchiveOptions, download_rows
 
-        download_rows(self._parts, Location.of(out, storage_options), url=url, whole_box=whole_box)
+        download_rows(self._parts, Location.of(out, storage_options), ArchiveOptions(url, whole_box))
 
     def select(
         self,

@@ -1,33 +1,63 @@
-"""`streamdask query`."""
+"""`streamdask query`, and the options that it shares with the commands that take --from-archive."""
 
 import os
 import sys
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from streamdask.cli.options import OverwriteOption, SetOption, StreamArgument
+from streamdask.cli.options import Group, SetOption, StreamArgument
 from streamdask.errors import StreamdaskError
 
 if TYPE_CHECKING:
     from streamdask.io.paths import Location
+    from streamdask.measurement.archive_download import ArchiveOptions
 
 PASSWORD_VARIABLE = "STREAMDASK_ARCHIVE_PASSWORD"
 _IDS_SHOWN = 5
 
 
-def query(
-    stream: StreamArgument,
-    out: Annotated[str | None, Option(metavar="DIR", help="Download to this folder, or resume there.")] = None,
+def _archive_options(
     url: Annotated[str | None, Option(metavar="TAP_URL", help="A TAP service; ESA's by default.")] = None,
     whole_box: Annotated[bool, Option("--whole-box", help="Fetch every row of the paper's query.")] = False,
-    ids: Annotated[str | None, Option(metavar="FILE", help="Look up these source_ids, with no cuts.")] = None,
     user: Annotated[
         str | None, Option(metavar="NAME", help=f"Sign in. The password is asked for, or ${PASSWORD_VARIABLE}.")
     ] = None,
-    jobs: Annotated[int, Option(metavar="N", help="Jobs at once, from 1 to 4.")] = 4,
+    jobs: Annotated[int, Option(metavar="N", help="The archive's jobs at once, from 1 to 4.")] = 4,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier download.")] = False,
+) -> Any:
+    from streamdask.measurement.archive_download import ArchiveOptions
+
+    return ArchiveOptions(url, whole_box, user, None, jobs, overwrite)
+
+
+Archive = Annotated[Any, Group(_archive_options)]
+FromArchiveOption = Annotated[bool, Option("--from-archive", help="Download Gaia's rows into --out, and measure them.")]
+
+
+def chosen_archive(from_archive: bool, archive: "ArchiveOptions", **others: object) -> "ArchiveOptions | None":
+    """Return the options of --from-archive with their password, or None without it. It excludes the `others`."""
+    if not from_archive:
+        usual = type(archive)()
+        if given := [name for name, value in vars(archive).items() if value != getattr(usual, name)]:
+            flag = given[0].replace("_", "-")
+            raise StreamdaskError(f"--{flag} is an option of a download. Add --from-archive, or leave it out.")
+        return None
+    if given := [name for name, value in others.items() if value]:
+        raise StreamdaskError(
+            f"--from-archive fetches Gaia's own rows, so it cannot go with --{given[0]}. Leave out one of the two."
+        )
+    return _with_password(archive)
+
+
+def query(
+    *,
+    stream: StreamArgument,
+    out: Annotated[str | None, Option(metavar="DIR", help="Download to this folder, or resume there.")] = None,
+    ids: Annotated[str | None, Option(metavar="FILE", help="Look up these source_ids, with no cuts.")] = None,
+    archive: Archive,
     overrides: SetOption = None,
-    overwrite: OverwriteOption = False,
 ) -> None:
     """Download a stream's Gaia rows. Without --out, print the ADQL."""
     from streamdask.io.archive import adql
@@ -41,32 +71,23 @@ def query(
     config = Stream.load(stream, overrides).config
     source_ids = None if ids is None else read_ids(Location.of(ids))
     if out is None:
-        for notice in GaiaTable(config.query.table).notices(config.survey.release):
+        for notice in GaiaTable.expected(config.query.table).notices(config.survey.release):
             notice.warn()
         print(adql.whole_query(config.query) if source_ids is None else adql.lookup_query(config.query, source_ids))
         return
-    password = None if user is None else _password(user)
-    download_rows(
-        Parts(config),
-        Location.of(out),
-        url=url,
-        whole_box=whole_box,
-        ids=source_ids,
-        user=user,
-        password=password,
-        jobs=jobs,
-        overwrite=overwrite,
-    )
+    download_rows(Parts(config), Location.of(out), _with_password(archive), source_ids)
     _report(Location.of(out))
 
 
-def _password(user: str) -> str:
+def _with_password(archive: "ArchiveOptions") -> "ArchiveOptions":
     import getpass
 
+    if archive.user is None:
+        return archive
     password = os.environ.get(PASSWORD_VARIABLE)
     if not password and not sys.stdin.isatty():
         raise StreamdaskError(f"There is no terminal to ask for the password on. Set {PASSWORD_VARIABLE}.")
-    return password or getpass.getpass(f"Password of {user}: ")
+    return replace(archive, password=password or getpass.getpass(f"Password of {archive.user}: "))
 
 
 def _report(folder: "Location") -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,36 @@ from streamdask.io.archive.pixels import IdRange
 from streamdask.io.archive.sky import sky_ranges
 from streamdask.io.archive.zones import limits_for
 from streamdask.io.paths import Location
+from streamdask.io.results import DOWNLOAD, check_results_folder
+from streamdask.measurement.data_release import table_notices
 from streamdask.measurement.download_checks import what_is_lacking
 from streamdask.measurement.field_model import FieldModel
 from streamdask.measurement.fitted_galaxy import can_vary_galaxy
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.other_galaxies import OtherGalaxies
+
+
+@dataclass(frozen=True)
+class ArchiveOptions:
+    """Where to download from, and how. With no `url` it is ESA's archive, and with no `user` anonymous."""
+
+    url: str | None = None
+    whole_box: bool = False
+    user: str | None = None
+    password: str | None = field(default=None, repr=False)
+    jobs: int = 4
+    overwrite: bool = False
+
+
+def catalogue_from_archive(parts: Parts, results: Location, options: ArchiveOptions) -> Location:
+    """Download a stream's rows into its folder of results, or resume doing so, and return their place.
+
+    The rows, jobs and minutes to expect are told before the first job. A finished download needs no archive.
+    """
+    check_results_folder(results)
+    download_rows(parts, results / DOWNLOAD, options)
+    return results / DOWNLOAD
 
 
 def control_strips(parts: Parts) -> ControlStrips:
@@ -42,37 +67,36 @@ def plan_download(parts: Parts) -> tuple[list[IdRange], Limits]:
     return sky, limits_for(selections, sky, spare=True, band=band)
 
 
-def download_rows(
-    parts: Parts,
-    out: Location,
-    *,
-    url: str | None,
-    whole_box: bool,
-    ids: Iterable[int] | None = None,
-    user: str | None = None,
-    password: str | None = None,
-    jobs: int = 4,
-    overwrite: bool = False,
-) -> None:
+def download_rows(parts: Parts, out: Location, options: ArchiveOptions, ids: Iterable[int] | None = None) -> None:
     """Fetch the query's rows to a folder, or resume doing so."""
     from streamdask.io.archive.connection import service_url
     from streamdask.io.archive.download import check_jobs, download, download_ids
     from streamdask.io.archive.signin import Account
 
-    if ids is not None and whole_box:
+    def announce(table: GaiaTable) -> None:
+        for notice in table_notices(table, parts.config):
+            notice.warn()
+
+    query, user, password = parts.config.query, options.user, options.password
+    if ids is not None and options.whole_box:
         raise StreamdaskError("--ids fetches only the listed stars. Leave out --whole-box or --ids.")
     if (user is None) != (password is None):
         raise StreamdaskError("Signing in needs both a user and a password. Give both, or neither.")
-    url = service_url(url)
-    check_jobs(jobs)
-    query, account = parts.config.query, None if user is None or password is None else Account(user, password)
-    for notice in GaiaTable(query.table).notices(parts.config.survey.release):
-        notice.warn()
+    check_jobs(options.jobs)
+    how: dict[str, Any] = {
+        "url": service_url(options.url),
+        "account": None if user is None or password is None else Account(user, password),
+        "jobs": options.jobs,
+        "overwrite": options.overwrite,
+        "announce": announce,
+    }
     if ids is not None:
-        download_ids(query, ids, out, url=url, account=account, jobs=jobs, overwrite=overwrite)
-        return
-    sky, limits = (None, None) if whole_box else (not overwrite and _plan_in(out, parts)) or plan_download(parts)
-    download(query, out, url=url, id_ranges=sky, limits=limits, account=account, jobs=jobs, overwrite=overwrite)
+        download_ids(query, ids, out, **how)
+    elif options.whole_box:
+        download(query, out, **how)
+    else:
+        sky, limits = (not options.overwrite and _plan_in(out, parts)) or plan_download(parts)
+        download(query, out, id_ranges=sky, limits=limits, **how)
 
 
 def _plan_in(out: Location, parts: Parts) -> tuple[list[IdRange], Limits | None] | None:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from streamdask._utils.arrays import Array
-from streamdask.config.schema import Config
 from streamdask.config.values import differences
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.archive import zones
 from streamdask.io.archive.download_folder import span_of
-from streamdask.io.archive.gaia_tables import GaiaTable
 from streamdask.io.archive.manifest import Manifest, Request
 from streamdask.io.archive.pixels import pixel_circles, pixels_of
 from streamdask.io.archive.sky import area_deg2, sky_ranges, subtract
@@ -47,8 +45,7 @@ def check_download(catalogue: Catalogue, manifest: Manifest | None, strips: Cont
         )
     if lacking := what_is_lacking(manifest.request, strips):
         raise StreamdaskError(
-            f"{catalogue.location} {lacking}. Run `query` again with these settings, to another folder or with "
-            "--overwrite."
+            f"{catalogue.location} {lacking}. Download again with these settings, to a new folder or with --overwrite."
         )
 
 
@@ -64,16 +61,8 @@ def band_notices(manifest: Manifest | None, band: FieldBand | None) -> list[Noti
         needed = zones.limits_for([], held, spare=False, band=band)
         if narrower := zones.shortfall(request.limits, needed):
             lacking.append(f"was cut more narrowly in {narrower}, so the mass loss may be a little low")
-    text = f"The download {', and '.join(lacking)}. Run `query` again, to another folder, for all that the fit can use."
+    text = f"The download {', and '.join(lacking)}. For all that the fit can use, download it with --overwrite."
     return [Notice("download_too_narrow", text)] if lacking else []
-
-
-def table_notices(manifest: Manifest | None, config: Config) -> list[Notice]:
-    """Say what a download's table costs. For any other catalogue, `query.table` is taken to be its source."""
-    if manifest is not None:
-        return GaiaTable(manifest.request.query["table"]).notices(config.survey.release)
-    notices = GaiaTable(config.query.table).notices(config.survey.release)
-    return [notice for notice in notices if notice.code == "release_mismatch"]
 
 
 def searched_cells(manifest: Manifest | None) -> Array | None:
@@ -81,7 +70,7 @@ def searched_cells(manifest: Manifest | None) -> Array | None:
 
     A table that is not known to cover the whole sky, or a tile that came empty, proves nothing of the sky.
     """
-    if manifest is None or not manifest.request.limits or not GaiaTable(manifest.request.query["table"]).is_all_sky:
+    if manifest is None or not manifest.request.limits or not manifest.request.table.is_all_sky:
         return None
     searched = subtract(manifest.request.id_ranges, [span_of(tile) for tile in manifest.tiles if not tile.rows])
     ra, dec, _ = pixel_circles(pixels_of(searched, _FINER_THAN_THE_CELLS), _FINER_THAN_THE_CELLS)

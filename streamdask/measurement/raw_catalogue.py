@@ -18,7 +18,9 @@ from streamdask.io.tables import Catalogue, ReadOptions, open_catalogue
 from streamdask.io.tables.folders import sky_tiled_folder
 from streamdask.io.tables.formats import is_path
 from streamdask.io.tables.hats import check_tiles, tiles_within
-from streamdask.measurement.download_checks import band_notices, check_download, searched_cells, table_notices
+from streamdask.io.tables.releases import noted_release
+from streamdask.measurement.data_release import rows_notices, table_notices
+from streamdask.measurement.download_checks import band_notices, check_download, searched_cells
 from streamdask.measurement.selected_stars import Selection, each_once
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.field_band import FieldBand
@@ -53,7 +55,11 @@ class RawCatalogue:
         selections = []
         for (config, selector), steps, candidates in zip(streams, all_steps, all_candidates, strict=True):
             sieve, foreground, notices = steps.finish(candidates)
-            warnings = [*notes, *table_notices(manifest, config), *selector.skipped_cuts(catalogue.names), *notices]
+            if manifest:
+                of_release = table_notices(manifest.request.table, config)
+            else:
+                of_release = rows_notices(noted_release(notes), config, config.query.table)
+            warnings = [*notes, *of_release, *selector.skipped_cuts(catalogue.names), *notices]
             warnings += band_notices(manifest, band)
             selection = Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground)
             selections.append(replace(selection, field_rows=steps.field_rows(candidates)))

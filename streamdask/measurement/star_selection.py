@@ -12,6 +12,8 @@ from streamdask._utils.arrays import Columns
 from streamdask.config.schema import Config
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.tables import ReadOptions, Stars, read_stars
+from streamdask.io.tables.releases import noted_release
+from streamdask.measurement.data_release import rows_notices
 from streamdask.measurement.raw_catalogue import RawCatalogue
 from streamdask.measurement.selected_stars import Selection, each_once, fitted_stars, record_of
 from streamdask.measurement.selection_record import SelectionRecord, cuts_digest
@@ -117,6 +119,7 @@ def _select_list(config: Config, selector: Selector, stars: Stars) -> Selection:
     columns = {name: values for name, values in stars.columns.items() if name not in ("angle", "main_component")}
     sieve = selector.select_list(selector.reddened(columns) if stars.dereddened else columns)
     notes += [_MEMBER_LIST] if is_list else []
+    notes += [] if earlier else rows_notices(noted_release(notes), config)
     notes += selector.skipped_cuts(frozenset(columns)) if selector.kind == "full" else []
     return Selection(config, selector, sieve.stars, stars.counts + sieve.counts, each_once(notes), foreground, is_list)
 

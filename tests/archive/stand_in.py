@@ -1,8 +1,10 @@
 """A small TAP service on 127.0.0.1 that fails on request. SQLite runs the queries."""
 
+import base64
 import gzip
 import io
 import math
+import re
 import sqlite3
 import threading
 import time
@@ -11,11 +13,15 @@ from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
+import numpy as np
 import pandas as pd
 from archive.synthetic_gaia import gaia_source
 from astropy.io import votable
 from astropy.table import Table
 
+from support import shared_file
+
+DR4 = "gaiadr4.gaia_source"
 USER, PASSWORD, COOKIE = "vera", "dark matter&1", "JSESSIONID=signed-in"
 # What users of ESA's archive report.
 DISK_FULL = "Filesystem quota exceeded for user anonymous (Currently using 200 GB)"
@@ -40,6 +46,32 @@ def error_document(text):
     return b'<VOTABLE version="1.3"><RESOURCE type="results">%s</RESOURCE></VOTABLE>' % status("ERROR", text)
 
 
+def as_votable(rows):
+    """BINARY2, as ESA sends it. astropy takes a second for a few thousand rows, so it writes only those with text."""
+    kinds = {"int64": ("long", ">i8"), "float64": ("double", ">f8"), "bool": ("boolean", "S1")}
+    if not set(map(str, rows.dtypes)) <= set(kinds):
+        votable.from_table(Table.from_pandas(rows)).to_xml(buffer := io.BytesIO(), tabledata_format="binary2")
+        return buffer.getvalue()
+    types = {name: kinds[str(kind)] for name, kind in rows.dtypes.items()}
+    nulls = np.packbits(rows.isna().to_numpy(), axis=1)
+    records = np.zeros(
+        len(rows), [("nulls", "u1", nulls.shape[1:]), *((name, own) for name, (_, own) in types.items())]
+    )
+    records["nulls"] = nulls
+    for name, column in rows.items():
+        records[name] = np.where(column, b"T", b"F") if column.dtype == bool else column.to_numpy()
+    fields = "".join(f'<FIELD name="{name}" datatype="{kind}"/>' for name, (kind, _) in types.items())
+    data = f'<BINARY2><STREAM encoding="base64">{base64.encodebytes(records.tobytes()).decode()}</STREAM></BINARY2>'
+    resource = f'<RESOURCE type="results"><TABLE>{fields}<DATA>{data}</DATA></TABLE></RESOURCE>'
+    return f'<VOTABLE version="1.3" xmlns="http://www.ivoa.net/xml/VOTable/v1.3">{resource}</VOTABLE>'.encode()
+
+
+def as_draft_of_dr4(rows):
+    """Rows with just the columns of ESA's draft. Those that DR3 lacks, or that we do not read, are empty."""
+    names = shared_file("data/dr4/gaia_source_draft_columns.txt").read_text().split()
+    return rows.reindex(columns=sorted(names, key=lambda name: name != "source_id")).assign(ref_epoch=2017.5)
+
+
 def fill(database, rows, table):
     flags = {name: rows[name].map({True: "true", False: "false"}) for name in rows.select_dtypes(bool)}
     rows.assign(**flags).to_sql(table, database, index=False, if_exists="replace")
@@ -54,7 +86,10 @@ def synthetic_database():
 
 
 class StandIn(ThreadingHTTPServer):
-    """`faults[step]` lists what goes wrong with that step's next requests; None lets one through."""
+    """`faults[step]` lists what goes wrong with that step's next requests; None lets one through.
+
+    `alter` changes the rows of each job's result.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
@@ -62,7 +97,7 @@ class StandIn(ThreadingHTTPServer):
         self.faults = {}
         self.row_limit, self.flags_overflow, self.needs_cookie = 10**6, True, False
         self.declared_limit, self.gzips, self.cookie = None, False, COOKIE
-        self.anonymous_cookie, self.cookies_seen = None, []
+        self.anonymous_cookie, self.cookies_seen, self.flags_as_text = None, [], False
         self.outcome = lambda job: ("COMPLETED", "")
         self.rewrite = lambda adql: adql
         self.alter = lambda rows: rows
@@ -80,23 +115,24 @@ class StandIn(ThreadingHTTPServer):
         return [when for name, when in self.requests if name == step]
 
     def select(self, adql):
-        sql = self.rewrite(adql).replace("gaiadr3.", "")
+        sql = re.sub(r"\bgaiadr\d\.", "", self.rewrite(adql))
         with self.lock:
-            rows = pd.read_sql(sql.replace("TOP 1", "") + " LIMIT 1" if "TOP 1" in sql else sql, self.database)
-        return rows.astype({name: float for name in rows if rows[name].isna().all()})
+            cursor = self.database.execute(re.sub(r"^SELECT TOP (\d+) (.*)", r"SELECT \2 LIMIT \1", sql))
+            names, found = [each[0] for each in cursor.description], cursor.fetchall()
+        columns = zip(*found, strict=True) if found else [()] * len(names)
+        columns = (np.array(each, float if None in each else None) for each in columns)
+        return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
-    def answer(self, adql):
+    def answer(self, adql, alter=lambda rows: rows):
         rows = self.select(adql)
         if "COUNT" not in adql:
-            rows = self.alter(rows)
+            rows = alter(rows)
+        if "duplicated_source" in rows and not self.flags_as_text:
+            rows = rows.assign(duplicated_source=rows.duplicated_source == "true")
         # ESA has answered in upper case.
-        table = Table.from_pandas(rows[: self.row_limit].rename(columns=str.upper))
-        buffer = io.BytesIO()
-        votable.from_table(table).to_xml(buffer, tabledata_format="binary2")
+        body = as_votable(rows[: self.row_limit].rename(columns=str.upper))
         overflow = status("OVERFLOW") if len(rows) > self.row_limit and self.flags_overflow else b""
-        return (
-            buffer.getvalue().replace(b"<TABLE", status("OK") + b"<TABLE").replace(b"</TABLE>", b"</TABLE>" + overflow)
-        )
+        return body.replace(b"<TABLE", status("OK") + b"<TABLE").replace(b"</TABLE>", b"</TABLE>" + overflow)
 
     def server_close(self):
         super().server_close()
@@ -195,7 +231,7 @@ class Handler(BaseHTTPRequestHandler):
         return 200, f"<capabilities><capability>{declared}</capability></capabilities>".encode(), {}
 
     def on_result(self, job):
-        body = self.server.answer(job.adql)
+        body = self.server.answer(job.adql, self.server.alter)
         return 200, gzip.compress(body) if self.server.gzips else body, {}
 
     def on_delete(self, job):

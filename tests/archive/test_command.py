@@ -8,6 +8,7 @@ from archive.synthetic_gaia import gaia_source
 from astropy.table import Table
 from typer.testing import CliRunner
 
+from streamdask.cli.options import with_groups
 from streamdask.cli.query import PASSWORD_VARIABLE, query
 from streamdask.errors import StreamdaskError, StreamdaskWarning
 from streamdask.io.archive import adql
@@ -24,7 +25,7 @@ SMALL_BOX = ("--whole-box", "--set", "query.ra_deg=[190, 210]", "--set", "query.
 
 def run(*arguments):
     app = typer.Typer()
-    app.command()(query)
+    app.command()(with_groups(query))
     return CliRunner().invoke(app, ["m68", *map(str, arguments)], catch_exceptions=False)
 
 

@@ -131,6 +131,13 @@ def test_a_lasting_job_error_is_quoted_on_one_line(server, out):
         download_small_box(server, out)
 
 
+def test_flags_may_come_as_text(server, out):
+    server.serve(gaia_source()[gaia_source().ra.between(190, 210) & gaia_source().dec.between(10, 30)])
+    server.flags_as_text = True
+    download_small_box(server, out)
+    assert_holds(out, small_box_rows())
+
+
 def test_the_cuts_are_applied_again(server, out):
     server.rewrite = lambda adql: adql.split("\n  AND parallax")[0]
     manifest = download_small_box(server, out)

@@ -14,6 +14,7 @@ from archive.synthetic_gaia import gaia_source, passing
 
 from streamdask import ReadOptions, Stream, StreamdaskError
 from streamdask._utils.arrays import concatenate
+from streamdask.cli import main
 from streamdask.config.cuts import Query
 from streamdask.dynamics.frames import direction, rotate
 from streamdask.dynamics.galaxy_family import GalaxyFamily
@@ -86,6 +87,25 @@ def test_the_selection_and_the_foreground_are_those_of_the_uncut_rows(m68, rows,
     assert downloaded_rows(out).source_id.tolist() == wanted.source_id[kept_by(*plan, wanted)].tolist()
     assert not any(tile.rejected_rows for tile in manifest.tiles)
     assert len(server.jobs) <= 40
+
+
+def test_query_then_run_finds_what_the_whole_catalogue_holds(m68, server, planned, tmp_path, capsys):
+    rows = m68.mock_catalogue(1800, rate=20, field_stars=20_000)
+    server.serve(rows := as_gaia_source(rows))
+    gaia, results, stars = (str(tmp_path / name) for name in ("gaia", "results", "stars.fits"))
+
+    assert main(["query", "m68-paper", "--url", server.url, "--out", gaia]) == 0
+    assert main(["run", "m68-paper", "--fixed-galaxy", "--catalogue", gaia, "--out", results, "--realisations=8"]) == 0
+
+    summary, whole = json.loads(Path(results, "summary.json").read_text()), m68.select(rows)
+    assert summary["counts"][0]["stars"] < 0.8 * dict(whole.counts)["not a duplicated source"]
+    assert summary["n_stars"] == whole.counts[-1][1]
+    assert summary["joint"]["age_myr"]["map"] == pytest.approx(1800, rel=0.1)
+
+    capsys.readouterr()
+    for change, cause in (("control.shifts_deg=[-35]", "lacks"), ("query.max_ruwe=1.4", "other cuts")):
+        assert main(["select", "m68-paper", "--catalogue", gaia, "--out", stars, "--set", change]) == 2
+        assert cause in capsys.readouterr().err
 
 
 def test_and_so_they_are_from_a_real_service(m68, rows, dachs, out, plan):
@@ -245,7 +265,9 @@ def test_a_frozen_download_of_format_2_opens_and_resumes(dachs, out):
     request, kept = read_manifest(frozen).request, interrupted_copy("download_v2", out)
     with pytest.raises(StreamdaskError, match=r"limits on parallax.* differ"):
         download(Query(**request.query), out, url=dachs, id_ranges=request.id_ranges)
-    download(Query(**request.query), out, url=dachs, id_ranges=request.id_ranges, limits=request.limits)
+    download(
+        Query(**request.query), out, url=dachs, id_ranges=request.id_ranges, limits=request.limits, tile_area_deg2=5000
+    )
     assert_holds(out, downloaded_rows(frozen))
     assert all((out / name).read() == data for name, data in kept.items())
 

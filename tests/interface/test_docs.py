@@ -30,6 +30,7 @@ RUN_ELSEWHERE = (
     "--out gaia",
     "--catalogue gaia",
     "--ids",
+    "--from-archive",
 )
 INPUT_FLAGS = ("--members", "--catalogue", "--clusters", "--metallicities")
 

@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import groupby
 
 from streamdask._utils.progress import note
@@ -10,11 +11,12 @@ from streamdask.config.cuts import Query
 from streamdask.errors import StreamdaskError
 from streamdask.io.archive import adql, download_folder
 from streamdask.io.archive.connection import Connection, Patience, service_url
-from streamdask.io.archive.fetcher import Fetcher
+from streamdask.io.archive.fetcher import Fetcher, IdsNotOfSky
+from streamdask.io.archive.gaia_tables import GaiaTable
 from streamdask.io.archive.lookup import checked_ids
 from streamdask.io.archive.manifest import Limits, Manifest, Request, StoredTile
 from streamdask.io.archive.pixels import IdRange
-from streamdask.io.archive.rows import typed_rows
+from streamdask.io.archive.rows import table_from
 from streamdask.io.archive.signin import Account, sign_in
 from streamdask.io.archive.sky import area_deg2, sky_ranges, subtract
 from streamdask.io.archive.tap import TapService
@@ -23,6 +25,8 @@ from streamdask.io.paths import Location
 
 MAX_JOBS = 4
 _DEFAULT_PATIENCE = Patience()
+
+Announce = Callable[[GaiaTable], None]  # It is given the table once that is known, and before any row is fetched.
 
 
 def check_jobs(jobs: int) -> None:
@@ -42,6 +46,7 @@ def download(
     overwrite: bool = False,
     tile_area_deg2: float = 200.0,
     patience: Patience = _DEFAULT_PATIENCE,
+    announce: Announce = lambda table: None,
 ) -> Manifest:
     """Fetch the rows that pass the query's cuts, or finish doing so.
 
@@ -56,7 +61,15 @@ def download(
         kind="sky", url=url, query=query.model_dump(mode="json"), id_ranges=list(id_ranges), limits=limits
     )
     return _complete(
-        request, query, out, lambda ranges: sky_tiles(ranges, tile_area_deg2), account, jobs, overwrite, patience
+        request,
+        query,
+        out,
+        lambda ranges: sky_tiles(ranges, tile_area_deg2),
+        account,
+        jobs,
+        overwrite,
+        patience,
+        announce,
     )
 
 
@@ -70,11 +83,12 @@ def download_ids(
     jobs: int = MAX_JOBS,
     overwrite: bool = False,
     patience: Patience = _DEFAULT_PATIENCE,
+    announce: Announce = lambda table: None,
 ) -> Manifest:
     """Fetch these stars from the query's table, with no cuts. The manifest lists the ids that it lacks."""
     id_ranges = [(source_id, source_id + 1) for source_id in checked_ids(source_ids)]
     request = Request(kind="ids", url=service_url(url), query={"table": query.table}, id_ranges=id_ranges)
-    return _complete(request, query, out, lookup_tiles, account, jobs, overwrite, patience)
+    return _complete(request, query, out, lookup_tiles, account, jobs, overwrite, patience, announce)
 
 
 def _complete(
@@ -86,9 +100,11 @@ def _complete(
     jobs: int,
     overwrite: bool,
     patience: Patience,
+    announce: Announce,
 ) -> Manifest:
     earlier, stored = download_folder.find_stored_tiles(out, request, overwrite)
     if earlier is not None and earlier.finished and earlier.tiles == stored:
+        announce(earlier.request.table)
         note(f"{out} is already complete")
         return earlier
 
@@ -97,11 +113,27 @@ def _complete(
         if account is not None:
             sign_in(connection, account)
         service = TapService(connection)
-        typed_rows(service.check(adql.probe_query(query)), query)
-        download_folder.begin(out, request, stored)
-        tiles = [tile for ranges in _gaps(request, stored) for tile in cut_into_tiles(ranges)]
+        table = table_from(service.check(adql.probe_query(query)), query.table)
+        request = request.of_table(table)
+        if earlier and stored and (earlier.request.by_position or not request.by_position):
+            request = _as_begun(earlier.request, table, out)
+        else:
+            stored = []
+        announce(request.table)
+
+        def fetch(request: Request, stored: list[StoredTile]) -> list[StoredTile]:
+            if request.by_position:
+                note(f"The ids of {query.table} do not encode the sky, so it is fetched by position, which is slower.")
+            download_folder.begin(out, request, stored)
+            tiles = [tile for ranges in _gaps(request, stored) for tile in cut_into_tiles(ranges)]
+            return stored + Fetcher(service, query, request, out, jobs).fetch_all(tiles)
+
         try:
-            stored += Fetcher(service, query, request, out, jobs).fetch_all(tiles)
+            stored = fetch(request, stored)
+        except IdsNotOfSky:
+            connection.stop.clear()
+            request = request.of_table(replace(table, by_position=True))
+            stored = fetch(request, [])
         finally:
             service.warn_of_jobs_left()
 
@@ -110,6 +142,15 @@ def _complete(
         found = {source_id for tile in stored for source_id in download_folder.stored_ids(out, tile)}
         ids_not_found = [source_id for source_id, _ in request.id_ranges if source_id not in found]
     return download_folder.finish(out, request, stored, ids_not_found)
+
+
+def _as_begun(begun: Request, table: GaiaTable, out: Location) -> Request:
+    """All the tiles of a download must have the same columns and cuts."""
+    if lost := [name for name in begun.table.columns if name in table.lacking]:
+        raise StreamdaskError(
+            f"{table.name} has lost {', '.join(lost)} since {out} was begun. Pass --overwrite to begin again."
+        )
+    return begun
 
 
 def _gaps(request: Request, stored: list[StoredTile]) -> list[list[IdRange]]:

@@ -49,7 +49,7 @@ def find_stored_tiles(out: Location, request: Request, overwrite: bool) -> tuple
     _refuse_another_request(out, manifest.request, request)
 
     recorded = {tile.name: tile for tile in manifest.tiles}
-    digest = request_digest(request)
+    digest = request_digest(manifest.request)
     tiles: list[StoredTile] = []
     for name in tile_names:
         tile = _inspect(out / name, digest)

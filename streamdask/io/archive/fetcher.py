@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from streamdask._utils.progress import note, progress_bar
 from streamdask.config.cuts import Query
@@ -17,7 +18,7 @@ from streamdask.io.archive.connection import RESUME
 from streamdask.io.archive.download_folder import request_digest, write_tile
 from streamdask.io.archive.forecast import Forecast, pieces_needed
 from streamdask.io.archive.manifest import Request, StoredTile
-from streamdask.io.archive.rows import apply_cuts, apply_limits, schema_of, typed_rows
+from streamdask.io.archive.rows import apply_cuts, apply_limits, has_ids_of_sky, keys_of, schema_of, typed_rows
 from streamdask.io.archive.tap import TapService, TooSlow
 from streamdask.io.archive.tiles import Tile
 from streamdask.io.paths import Location
@@ -30,12 +31,16 @@ MAX_ROWS_PER_TILE = 250_000
 _MOST_PIECES_ON_SUSPICION = 8
 
 
+class IdsNotOfSky(Exception):
+    """The stars of a tile do not lie where their ids say, so tiles of ids would miss stars."""
+
+
 class Fetcher:
     """Each tile is counted, then fetched, and stored only if the two agree: not every service flags its row limit."""
 
     def __init__(self, service: TapService, query: Query, request: Request, out: Location, jobs: int) -> None:
         self._service, self._query, self._request, self._out, self._jobs = service, query, request, out, jobs
-        self._digest, self._url = request_digest(request), service.connection.url
+        self._table, self._digest, self._url = request.table, request_digest(request), service.connection.url
         self._row_limit = min(service.declared_row_limit() or MAX_ROWS_PER_TILE, MAX_ROWS_PER_TILE)
         self._short_answers: set[int] = set()
         self._seconds_to_count: list[float] = []
@@ -99,7 +104,7 @@ class Fetcher:
             counted = self._count(tile)
             return counted if isinstance(counted, list) else [counted]
         if tile.count == 0:
-            return write_tile(self._out, self._digest, tile.span, schema_of(self._query).empty_table(), 0)
+            return write_tile(self._out, self._digest, tile.span, schema_of(self._table).empty_table(), 0)
         if tile.count > self._row_limit:
             return self._split(tile, pieces_needed(tile.count, self._row_limit), "leaves out rows")
         try:
@@ -109,14 +114,21 @@ class Fetcher:
         if len(answer) < tile.count:
             return self._split(tile, self._learn_limit(len(answer), answer.overflowed, tile.count), "leaves out rows")
 
-        rows = typed_rows(answer, self._query)
-        ids = rows["source_id"].to_numpy()
-        if len(rows) > tile.count or not tile.holds(ids).all() or (np.diff(ids) == 0).any():
+        return self._store(tile, typed_rows(answer, self._table))
+
+    def _store(self, tile: Tile, rows: pa.Table) -> StoredTile:
+        ids, by_position = rows["source_id"].to_numpy(), self._table.by_position
+        if len(rows) != tile.count or not (by_position or tile.holds(ids).all()) or (np.diff(ids) == 0).any():
             raise StreamdaskError(f"{self._url} sent rows that are repeated or were not asked for. Check query.table.")
-        kept = rows if tile.is_lookup else apply_cuts(rows, self._query)
-        return write_tile(
-            self._out, self._digest, tile.span, apply_limits(kept, self._request.limits), len(rows) - len(kept)
-        )
+        if tile.is_lookup:
+            return write_tile(self._out, self._digest, tile.span, rows, 0)
+        if not by_position and not has_ids_of_sky(rows):
+            raise IdsNotOfSky
+        passing = apply_cuts(rows, self._query)
+        keys = keys_of(passing, self._table)
+        own = tile.holds(keys)  # A tile's boxes reach into its neighbours.
+        kept = apply_limits(passing.filter(pa.array(own)), keys[own], self._request.limits)
+        return write_tile(self._out, self._digest, tile.span, kept, len(rows) - len(passing))
 
     def _learn_limit(self, sent: int, is_flagged: bool, count: int) -> int:
         """Return the pieces for a tile that came short. Its length is a row limit if it is flagged, or recurs."""
@@ -128,8 +140,8 @@ class Fetcher:
 
     def _adql(self, tile: Tile, count: bool) -> str:
         if tile.is_lookup:
-            return adql.lookup_query(self._query, tile.ids, count=count)
-        return adql.tile_query(self._query, tile.ranges, self._request.limits, count=count)
+            return adql.lookup_query(self._query, tile.ids, table=self._table, count=count)
+        return adql.tile_query(self._query, tile.ranges, self._request.limits, table=self._table, count=count)
 
     def _split(self, tile: Tile, pieces: int, fault: str) -> list[Tile]:
         smaller = tile.split(pieces)

@@ -1,7 +1,9 @@
 """Gaia's table of sources and its copies: which columns each has, under what names, and of which data release."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -23,14 +25,37 @@ _IN_VIZIER = {
     "duplicated_source": "Dup",
 }
 COLUMNS = tuple(_IN_VIZIER)
+_TRANSLATED = _IN_VIZIER | {"b": "GLAT"}  # A query cuts on the latitude, but does not ask for it.
 _NOT_IN_LITE = ("ra_error", "dec_error", *_CORRELATIONS, "visibility_periods_used", "duplicated_source")
+_FLAGS = ("ruwe", "visibility_periods_used", "duplicated_source")
+# A download can do without these.
+OPTIONAL = (*_NOT_IN_LITE, "ruwe")
 
 
 @dataclass(frozen=True)
 class GaiaTable:
-    """What the name in `query.table` says about a table. Any unknown table is taken to be like `gaia_source`."""
+    """What is known of the table in `query.table`. Its name implies that it is like `gaia_source`, or a known copy.
+
+    Its first rows may show otherwise: which columns are `absent`, that it must be tiled `by_position` since its ids do
+    not encode the sky, or the `shown_release`.
+    """
 
     name: str
+    absent: Sequence[str] | None = None
+    by_position: bool = False
+    shown_release: str | None = None
+
+    @classmethod
+    def expected(cls, name: str) -> GaiaTable:
+        """The best guess at a table that no service is asked about. ESA's draft of DR4 drops one of our columns."""
+        table = cls(name)
+        return cls(name, [*table.lacking, "duplicated_source"]) if (table.release or "") >= "dr4" else table
+
+    @property
+    def release(self) -> str | None:
+        """Such as "dr3", if it is known. EDR3 has the astrometry and photometry of DR3."""
+        named = re.search(r"(?:gaia|(?<![a-z]))e?(dr\d)(?!\d)", self.name.lower())
+        return self.shown_release or (named[1] if named else None)
 
     @property
     def is_vizier(self) -> bool:
@@ -46,9 +71,15 @@ class GaiaTable:
         return self.is_vizier or re.fullmatch(r"(gaia\w*\.)?gaia_source(_lite)?", self.name.lower()) is not None
 
     @property
+    def lacking(self) -> list[str]:
+        """Those of `COLUMNS` that the table does not have."""
+        absent = self.absent if self.absent is not None else _NOT_IN_LITE if self.is_lite else ()
+        return [name for name in COLUMNS if name in absent]
+
+    @property
     def columns(self) -> Collection[str]:
         """Those of `COLUMNS` that the table has."""
-        return [name for name in COLUMNS if not (self.is_lite and name in _NOT_IN_LITE)]
+        return [name for name in COLUMNS if name not in self.lacking]
 
     @property
     def in_adql(self) -> str:
@@ -56,38 +87,42 @@ class GaiaTable:
 
     def name_of(self, column: str) -> str:
         """The table's own name for one of Gaia's columns."""
-        return _IN_VIZIER[column] if self.is_vizier else column
+        return _TRANSLATED[column] if self.is_vizier else column
 
     def translated(self, adql: str) -> str:
         """A piece of ADQL, with Gaia's column names replaced by the table's own."""
         if not self.is_vizier:
             return adql
-        names = _IN_VIZIER | {"b": "GLAT"}
         adql = adql.replace("= 'false'", "= 0")  # VizieR keeps flags as numbers.
-        return re.sub(r"\b[a-z_]+\b", lambda word: f'"{names[word[0]]}"' if word[0] in names else word[0], adql)
+        return re.sub(
+            r"\b[a-z_]+\b", lambda word: f'"{_TRANSLATED[word[0]]}"' if word[0] in _TRANSLATED else word[0], adql
+        )
 
     def notices(self, release: str) -> list[Notice]:
         """What using this table costs, and whether it is of another release than the mocks' errors are."""
         found = []
-        if self.is_lite:
-            text = (
-                f"{self.name} lacks {len(_NOT_IN_LITE)} of the columns. The cuts on visibility_periods_used and "
-                "duplicated_source cannot be made, so some stars with poor astrometry stay in. The pre-selection takes "
-                "all correlations as zero, so some stars near its threshold change sides. gaia_source has them all."
-            )
-            found.append(Notice("table_lacks_columns", text))
+        if lacking := self.lacking:
+            text = f"{self.name} lacks {', '.join(lacking) if len(lacking) < 4 else f'{len(lacking)} of the columns'}."
+            if flags := [name for name in _FLAGS if name in lacking]:
+                text += f" No cut on {' or '.join(flags)} can be made, so some stars with poor astrometry stay in."
+            if any(name in _CORRELATIONS for name in lacking):
+                text += " Absent correlations are taken as zero, so some stars near a threshold change sides."
+            found.append(Notice("table_lacks_columns", text + " gaia_source has them all." * self.is_lite))
         if self.is_vizier:
             text = (
                 "VizieR rounds Gaia's values, proper motions and ruwe to three decimals, so a star at the very edge "
                 "of a cut may change sides."
             )
             found.append(Notice("table_is_rounded", text))
-        # EDR3 has the astrometry and photometry of DR3.
-        named = re.search(r"(?:gaia|(?<![a-z]))e?(dr\d)(?!\d)", self.name.lower())
-        if named and named[1] != release:
-            text = (
-                f"query.table is {self.name}, of {named[1].upper()}, but survey.release gives the mocks the errors of "
-                f"{release.upper()}. That biases the mass loss. Set both to the same release."
-            )
-            found.append(Notice("release_mismatch", text))
-        return found
+        return found + release_mismatch(f"query.table is {self.name},", self.release, release)
+
+
+def release_mismatch(subject: str, of_rows: str | None, of_mocks: str) -> list[Notice]:
+    """Warn if rows are known to be of another release than the mocks' errors are."""
+    if of_rows is None or of_rows == of_mocks:
+        return []
+    text = (
+        f"{subject} of {of_rows.upper()}, but survey.release gives the mocks the errors of {of_mocks.upper()}. "
+        "That biases the mass loss. Make the two agree."
+    )
+    return [Notice("release_mismatch", text)]

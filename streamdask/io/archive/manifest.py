@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
 from streamdask.errors import StreamdaskError
+from streamdask.io.archive.gaia_tables import GaiaTable
 from streamdask.io.paths import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # A zone is a HEALPix pixel of this level, 3.7° wide.
 ZONE_LEVEL = 4
 # Parquet readers pass over a name that starts with an underscore.
@@ -18,8 +19,8 @@ MANIFEST_NAME = "_download.json"
 TILE_NAME = re.compile(r"^tile-(\d{19})-(\d{19})\.parquet$")
 
 _FORMAT = "streamdask-download"
-_RESUME = "Run the same `streamdask query` command again"
-_RESTART = "Download it again with `streamdask query --overwrite`."
+_RESUME = "Run the command that began it again"
+_RESTART = "Download it again, with --overwrite."
 
 
 class StoredTile(BaseModel):
@@ -56,10 +57,30 @@ class Request(BaseModel):
     query: dict[str, Any]
     id_ranges: list[tuple[int, int]] = Field(description="the source_ids asked for, from start up to stop")
     limits: Limits | None = None
+    # These record how the table's first rows differed from what its name implies.
+    absent_columns: list[str] | None = None
+    by_position: Literal[True] | None = None
+    release: str | None = Field(default=None, pattern=r"^dr\d$")
+
+    @property
+    def table(self) -> GaiaTable:
+        return GaiaTable(self.query["table"], self.absent_columns, bool(self.by_position), self.release)
+
+    def of_table(self, table: GaiaTable) -> "Request":
+        """The same request, of a table whose first rows have been seen."""
+        implied = GaiaTable(table.name)
+        found = {
+            "absent_columns": None if table.lacking == implied.lacking else table.lacking,
+            "by_position": (table.by_position and self.kind == "sky") or None,
+            "release": None if table.release == implied.release else table.release,
+        }
+        return self.model_copy(update=found)
 
     @property
     def format_version(self) -> int:
-        """A download without limits stays in version 1, which earlier releases can read."""
+        """The lowest version that can record the request, so that earlier releases read all that they can."""
+        if self.absent_columns is not None or self.by_position or self.release:
+            return 3
         return 1 if self.limits is None else 2
 
 

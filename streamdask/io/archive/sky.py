@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from streamdask.config.cuts import Query
 from streamdask.dynamics.frames import direction
-from streamdask.io.archive.pixels import IdRange, ids_per_pixel, pixel_circles
+from streamdask.io.archive.pixels import IdRange, ids_per_pixel, pixel_circles, ra_reach_deg
 from streamdask.selection.quality import sine_above_disc
 
 Degrees = NDArray[np.float64]
@@ -33,8 +33,7 @@ def touches_box(query: Query, ra: Degrees, dec: Degrees, radius_deg: float) -> N
     """Whether circles may reach the sky that the cuts on ra, dec and b leave."""
     (ra_from, ra_to), (dec_from, dec_to) = query.ra_deg, query.dec_deg
     width = ra_to - ra_from + (360 if ra_from > ra_to else 0)
-    ratio = np.sin(np.radians(radius_deg)) / np.cos(np.radians(dec))
-    ra_reach = np.where(ratio < 1, np.degrees(np.arcsin(np.minimum(ratio, 1))), 180)
+    ra_reach = ra_reach_deg(dec, radius_deg)
     return (
         ((ra - ra_from + ra_reach) % 360 <= width + 2 * ra_reach)
         & (dec >= dec_from - radius_deg)

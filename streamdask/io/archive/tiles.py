@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamdask.io.archive.pixels import IdRange, ids_per_pixel
+from streamdask.io.archive.pixels import ID_LEVEL, IdRange, ids_per_pixel
 from streamdask.io.archive.sky import IDS_PER_DEG2, PIXEL_LEVEL
 
-# Ids encode the pixel down to level 12, which is 52″ wide.
-_FINEST_PIXEL = ids_per_pixel(12)
+_FINEST_PIXEL = ids_per_pixel(ID_LEVEL)
 _MAX_RANGES = 100
 _IDS_PER_LOOKUP = 1000
 

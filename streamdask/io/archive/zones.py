@@ -12,6 +12,7 @@ import numpy as np
 from streamdask._utils.arrays import Array, Columns
 from streamdask.io.archive.manifest import ZONE_LEVEL, Limits, Zone
 from streamdask.io.archive.pixels import IdRange, ids_per_pixel, pixel_circles, pixels_of
+from streamdask.io.archive.regions import within
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.download_limits import G_EDGES, limit_with_velocity, limits_around, limits_in_band
 from streamdask.selection.field_band import FieldBand
@@ -21,7 +22,7 @@ from streamdask.selection.quality import adql_number
 _CIRCLE_LEVEL = 6
 _CIRCLES_PER_ZONE = 4 ** (_CIRCLE_LEVEL - ZONE_LEVEL)
 _BANDS = len(G_EDGES) + 1
-_RUNS_PER_QUERY = 12
+_RUNS_PER_QUERY, _BOXES_PER_RUN = 12, 2
 _TYPICAL_ERROR_MAS_YR = 0.4
 _MOTION = slice(1, 7)
 # Added to what a download asks for, so that a small change of the settings needs no new one. In the order of `LIMITS`.
@@ -92,7 +93,7 @@ def for_query(limits: Limits, id_ranges: Sequence[IdRange]) -> Limits:
     return Limits(with_velocity=limits.with_velocity, zones=widened)
 
 
-def as_adql(limits: Limits, id_ranges: Sequence[IdRange]) -> str:
+def as_adql(limits: Limits, id_ranges: Sequence[IdRange], by_position: bool) -> str:
     """One condition that keeps, in some ranges of source_id, the stars within `for_query`'s limits."""
     parallax, sigmas = map(adql_number, limits.with_velocity)
     with_velocity = f"radial_velocity IS NOT NULL AND parallax - {sigmas} * parallax_error < {parallax}"
@@ -100,8 +101,14 @@ def as_adql(limits: Limits, id_ranges: Sequence[IdRange]) -> str:
     for zone, group in groupby(pixels_of(id_ranges, ZONE_LEVEL).tolist(), zones.get):
         if zone is not None:
             run = list(group)
-            within = f"source_id BETWEEN {run[0] * step} AND {(run[-1] + 1) * step - 1}"
-            motions.append("\n        AND ".join([within, *_on_motion(zone)]))
+            span = run[0] * step, (run[-1] + 1) * step
+            own = [
+                (max(start, span[0]), min(stop, span[1]))
+                for start, stop in id_ranges
+                if start < span[1] and span[0] < stop
+            ]
+            region = within(own if by_position else [span], by_position, _BOXES_PER_RUN)
+            motions.append("\n        AND ".join([region, *_on_motion(zone)]))
     if not motions:
         return with_velocity
     shared = max(zones.values(), key=lambda zone: zone.sigmas)
@@ -111,12 +118,12 @@ def as_adql(limits: Limits, id_ranges: Sequence[IdRange]) -> str:
     return f"({with_velocity}\n    OR {without})"
 
 
-def passes(limits: Limits, source_ids: Array, stars: Columns) -> Array:
-    """Which stars lie within the limits. A missing value fails, as it does in SQL."""
+def passes(limits: Limits, keys: Array, stars: Columns) -> Array:
+    """Which stars lie within the limits of their keys' zones. A missing value fails, as it does in SQL."""
     table = np.full((12 * 4**ZONE_LEVEL, len(_WORDS)), np.nan)
     for pixel, zone in limits.zones.items():
         table[pixel] = _row_of(zone)
-    parallax, *motion, sigmas, mixing = table[:, :7][pixels := source_ids // ids_per_pixel(ZONE_LEVEL)].T
+    parallax, *motion, sigmas, mixing = table[:, :7][pixels := keys // ids_per_pixel(ZONE_LEVEL)].T
     kept = stars["parallax"] - sigmas * stars["parallax_error"] < parallax
     for name, other, (highest, minus_lowest) in ("pmra", "pmdec", motion[:2]), ("pmdec", "pmra", motion[2:]):
         allowance = sigmas * (stars[f"{name}_error"] + mixing * stars[f"{other}_error"])

@@ -27,6 +27,7 @@ from streamdask.io.tables.conditions import Condition
 from streamdask.io.tables.conversion import scale_to_gaia
 from streamdask.io.tables.placeholders import clean, with_colour
 from streamdask.io.tables.raw import Header
+from streamdask.io.tables.releases import release_notes, telling_column
 from streamdask.io.tables.source_ids import to_ids
 from streamdask.io.tables.stars import MISSING_ID, ReadOptions, Stars, counted_note
 
@@ -83,6 +84,7 @@ class Layout:
             Condition.parse(text, available, header.names, label, sources.get("probability")) for text in options.where
         ]
         filtered = [condition.column for condition in conditions if not condition.is_gaia_name]
+        filtered += telling_column(header.names)
         needed = header.with_masks(
             [*sources.values(), *(each for found in parts.values() for each in found), *filtered]
         )
@@ -117,7 +119,7 @@ class Layout:
             counts.append((WITH_POSITION, int(wanted.sum())))
         columns = columns if wanted.all() else take(columns, wanted)
         notes = counted_note("rounded_ids", _ROUNDED_IDS, int(np.count_nonzero(rounded & wanted))) + clean(columns)
-        return Stars(columns, counts, notes, self.dereddened, dict(self.metadata))
+        return Stars(columns, counts, notes + release_notes(cells), self.dereddened, dict(self.metadata))
 
     def _convert(self, cells: Columns, label: str) -> tuple[Columns, Array | bool]:
         columns: Columns = {}
