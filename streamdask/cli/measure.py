@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from streamdask.cli import options
+from streamdask.cli.query import Archive, FromArchiveOption, chosen_archive
 
 
 def run(
@@ -13,6 +14,7 @@ def run(
     out: options.ResultsOption,
     members: options.MembersOption = None,
     catalogue: options.CatalogueOption = None,
+    from_archive: FromArchiveOption = False,
     complete: Annotated[
         bool, Option("--complete", help="The list holds every member that Gaia detects in the window, to --max-g.")
     ] = False,
@@ -26,14 +28,30 @@ def run(
         str | None, Option(metavar="members|full", help="By default full for a catalogue, and members otherwise.")
     ] = None,
     reading: options.Reading,
+    archive: Archive,
     seed: options.SeedOption = 0,
     computing: options.Computing,
 ) -> None:
     """Measure a stream's age and mass loss, allowing for the Galaxy and the list. With no stars given, use a mock."""
+    from streamdask.config.limits import checked_draws
+    from streamdask.io.paths import Location
+    from streamdask.measurement.archive_download import catalogue_from_archive
+    from streamdask.measurement.grid_request import GridRequest
+    from streamdask.stream import parts_of
+
+    others = {"members": members is not None, "catalogue": catalogue is not None}
+    others |= {"column": bool(reading.columns), "dereddened": reading.dereddened}
+    archive = chosen_archive(
+        from_archive, archive, **others, **{f"selection {selection}": selection not in (None, "full")}
+    )
     with computing:
+        if archive:
+            # A download may take an hour, so a mistake in the other options is refused first.
+            checked_draws(draws, fixed_galaxy)
+            GridRequest.checked(parts_of(stream), realisations, "full", max_g, seed)
         result = stream.measure(
             members,
-            catalogue=catalogue,
+            catalogue=catalogue_from_archive(parts_of(stream), Location.of(out), archive) if archive else catalogue,
             out=out,
             complete=complete,
             fixed_galaxy=fixed_galaxy,
