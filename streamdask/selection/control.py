@@ -6,13 +6,14 @@ stream along φ2, keeping their motion and their dereddened light, and go throug
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns, concatenate, take
+from streamdask._utils.memo import memoised
 from streamdask.config.cuts import Control, Neighbours
 from streamdask.dynamics.frames import direction, longitude_latitude, rotate
 from streamdask.errors import Notice
@@ -146,17 +147,12 @@ class ControlStrips:
 
     @cached_property
     def _reachable(self) -> tuple[Array, Array]:
-        return reachable_points(self.selector)
+        return _reachable_points(replace(self.selector, max_g=None))
 
     @cached_property
     def _cells(self) -> list[Array]:
         """For each strip, the 1° cells of (δ, α) that it touches. Stars in other cells need not be moved."""
-        from scipy.spatial import KDTree
-
-        dec, ra = np.mgrid[-89.5:90, 0.5:360].reshape(2, -1)
-        chord = np.radians(np.sqrt(0.5) + 2 * PROBE_SPACING_DEG)
-        trees = [KDTree(self._shifted(self._reachable[1], shift)) for shift in self.shifts]
-        return [np.isfinite(tree.query(direction(ra, dec), distance_upper_bound=chord)[0]) for tree in trees]
+        return [_cells_near(self._shifted(self._reachable[1], shift)) for shift in self.shifts]
 
     def prepared(self) -> ControlStrips:
         """Find the strips' cells now, so that each worker need not find them again."""
@@ -165,3 +161,15 @@ class ControlStrips:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_reachable"}
+
+
+_reachable_points = memoised(reachable_points)
+
+
+@memoised
+def _cells_near(points: Array) -> Array:
+    from scipy.spatial import KDTree
+
+    dec, ra = np.mgrid[-89.5:90, 0.5:360].reshape(2, -1)
+    chord = np.radians(np.sqrt(0.5) + 2 * PROBE_SPACING_DEG)
+    return np.isfinite(KDTree(points).query(direction(ra, dec), distance_upper_bound=chord)[0])

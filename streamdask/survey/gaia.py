@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from streamdask._utils.arrays import Array, Columns
 from streamdask._utils.kernels import look_up
+from streamdask._utils.memo import memoised
 from streamdask.config.observation import Population, Survey
 from streamdask.dynamics.frames import direction
 from streamdask.errors import Notice
@@ -84,20 +85,19 @@ class Gaia:
         extinction, colour_excess, m10 = self._sightlines(directions)
         g, bp_rp = self._apparent(mass, distance_modulus(sky[2]), extinction, colour_excess)
         detected = rng.random(len(mass)) < completeness(g, m10)
-        stars = {"mass": mass, "detected": detected}
-        for name, values in self.measure(
-            sky[:, detected], g[detected], bp_rp[detected], rng, directions[detected]
-        ).items():
+        stars, seen = {"mass": mass, "detected": detected}, np.flatnonzero(detected)  # Indices are faster than a mask.
+        measured = self.measure(sky.take(seen, axis=1), g[seen], bp_rp[seen], rng, directions.take(seen, axis=0))
+        for name, values in measured.items():
             stars[name] = np.full(len(mass), np.nan)
-            stars[name][detected] = values
+            stars[name][seen] = values
         return stars
 
     def observe_light(self, sky: Array, directions: Array, g: Array, bp_rp: Array, rng: np.random.Generator) -> Columns:
         """Redden stars of known light, and return the positions and measurements of those that are seen."""
         extinction, colour_excess, m10 = self._sightlines(directions)
-        seen = rng.random(len(g)) < completeness(g + extinction, m10)
-        sky, light = sky[:, seen], ((g + extinction)[seen], (bp_rp + colour_excess)[seen])
-        return {"ra": sky[0], "dec": sky[1]} | self.measure(sky, *light, rng, directions[seen])
+        seen = np.flatnonzero(rng.random(len(g)) < completeness(g + extinction, m10))
+        sky, light = sky.take(seen, axis=1), ((g + extinction)[seen], (bp_rp + colour_excess)[seen])
+        return {"ra": sky[0], "dec": sky[1]} | self.measure(sky, *light, rng, directions.take(seen, axis=0))
 
     def observe_weighted(
         self, sky: Array, directions: Array, max_g: float | None, rng: np.random.Generator
@@ -157,11 +157,9 @@ class Gaia:
 
     def _tabulate_chance(self, max_g: float | None) -> Array:
         """Tabulate `chance_seen` by M10 and distance modulus, by convolving luminosities with the completeness."""
-        absolute = self.isochrone.light(self.masses.quantiles(1 << 19))[0]
-        steps = np.rint(absolute[np.isfinite(absolute)] / _MAGNITUDE_STEP).astype(int)
-        luminosity_function = np.bincount(steps - steps.min()) / len(absolute)
+        brightest, luminosity_function = _luminosity_function(self.masses, self.isochrone)
         moduli = round((_MODULI[1] - _MODULI[0]) / _MAGNITUDE_STEP) + 1
-        g = _MODULI[0] + _MAGNITUDE_STEP * (steps.min() + np.arange(moduli + len(luminosity_function) - 1))
+        g = _MODULI[0] + _MAGNITUDE_STEP * (brightest + np.arange(moduli + len(luminosity_function) - 1))
         passing = (g < _FAINTEST_G) * (1.0 if max_g is None else ndtr((max_g - g) / self.uncertainties.of_g(g)))
         rows = completeness(g, self._m10_nodes[:, None]) * passing
         size = 1 << len(g).bit_length()
@@ -181,7 +179,7 @@ class Gaia:
 
     @cached_property
     def _mass_quantiles(self) -> Array:
-        return self.masses.quantiles(_MASS_QUANTILES)
+        return _quantiles_of(self.masses)
 
     @cached_property
     def _brightening(self) -> tuple[Array, Array]:
@@ -190,6 +188,19 @@ class Gaia:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Gaia, tuple(getattr(self, field.name) for field in fields(self))
+
+
+@memoised
+def _quantiles_of(masses: MassFunction) -> Array:
+    return masses.quantiles(_MASS_QUANTILES)
+
+
+@memoised
+def _luminosity_function(masses: MassFunction, isochrone: Isochrone) -> tuple[int, Array]:
+    """Return the brightest step of M_G that holds a star, and the share of the stars in each step from there on."""
+    absolute = isochrone.light(masses.quantiles(1 << 19))[0]
+    steps = np.rint(absolute[np.isfinite(absolute)] / _MAGNITUDE_STEP).astype(int)
+    return int(steps.min()), np.bincount(steps - steps.min()) / len(absolute)
 
 
 def _as_rows(g: ArrayLike, ra_deg: ArrayLike, dec_deg: ArrayLike) -> tuple[Array, Array]:

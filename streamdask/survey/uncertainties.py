@@ -8,6 +8,7 @@ import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
 from streamdask._utils.kernels import look_up
+from streamdask._utils.memo import memoised
 from streamdask.config.observation import Survey
 from streamdask.survey.scanning import NSIDE, scans_of
 from streamdask.survey.sky_maps import pixels_of
@@ -41,6 +42,7 @@ class Uncertainties:
     sky_factors: Array | None = None
 
     @classmethod
+    @memoised
     def from_pygaia(cls, settings: Survey) -> Uncertainties:
         from pygaia.errors import astrometric, photometric, spectroscopic
 
