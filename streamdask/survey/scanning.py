@@ -16,7 +16,7 @@ import numpy as np
 from streamdask._utils.arrays import Array
 from streamdask._utils.kernels import kernel
 from streamdask.dynamics.frames import rotate
-from streamdask.survey.sky_maps import pixel_centres
+from streamdask.survey.sky_maps import pixel_centres, pixels_of
 
 NSIDE = 64
 _OBLIQUITY = np.radians(23.43928)
@@ -64,14 +64,17 @@ class Scans:
 def scans_of(release: str) -> Scans:
     """Follow the scanning law over the years of a data release."""
     places, last = pixel_centres(NSIDE), _LAST_DATE[release]
-    transits, normal = np.zeros(len(places)), np.zeros((len(places), 5, 5))
+    # A place and its antipode are scanned alike, so only one of each pair is followed.
+    pairs = np.minimum(np.arange(len(places)), pixels_of(-places, NSIDE, galactic=True))
+    followed, pair_of = np.unique(pairs, return_inverse=True)
+    transits, normal = np.zeros(len(followed)), np.zeros((len(followed), 5, 5))
     for era in ERAS:
         if era.start < last:
             dates = np.arange(era.start, min(era.end, last), 1 / _SPINS_PER_YEAR)
             working = np.searchsorted(np.ravel(_GAPS), dates) % 2 == 0
-            _add_scans(places, *axis_and_sun(era, dates), dates - 2016, working, transits, normal)
-    errors = np.sqrt(np.diagonal(np.linalg.inv(normal), axis1=1, axis2=2)[:, 2:].T)
-    return Scans(transits, np.ascontiguousarray(errors / errors.mean(axis=1, keepdims=True), np.float32))
+            _add_scans(places[followed], *axis_and_sun(era, dates), dates - 2016, working, transits, normal)
+    errors = np.sqrt(np.diagonal(np.linalg.inv(normal), axis1=1, axis2=2)[pair_of, 2:].T)
+    return Scans(transits[pair_of], np.ascontiguousarray(errors / errors.mean(axis=1, keepdims=True), np.float32))
 
 
 def axis_and_sun(era: Era, dates: Array) -> tuple[Array, Array]:
