@@ -67,9 +67,10 @@ class Volume:
         weights = (padded < steps) / (steps * _TURN**3)
         lowest, highest = means.min(axis=1), means.max(axis=1)
         widest = np.diagonal(covariances, axis1=2, axis2=3).max(axis=1)
-        # det(S + C) ≥ det S + C_vv · det S', where S' is S without the velocity.
-        without_velocity = np.delete(np.delete(covariances, 3, axis=2), 3, axis=3)
-        determinants = [np.linalg.det(each).min(axis=1) for each in (covariances, without_velocity)]
+        # det(S + C) ≥ det S + v · (det S' + p · det S''). S' is S without the velocity, and S'' lacks the parallax too.
+        # v and p are the star's variances of those two, given its other coordinates.
+        minors = [covariances[:, :, kept][..., kept] for kept in (range(6), [0, 1, 2, 4, 5], [1, 2, 4, 5])]
+        determinants = [np.linalg.det(each).min(axis=1) for each in minors]
         boxes = np.vstack([(lowest + highest).T / 2, (highest - lowest).T / 2, widest.T, *determinants, weights.sum(1)])
         rows = np.concatenate([covariances[:, :, *np.tril_indices(6)], means, weights[..., None]], axis=-1)
         return rows.transpose(0, 2, 1).reshape(len(rows), -1), np.pad(
@@ -118,7 +119,7 @@ def _least_chi_squared(boxes: Array, axis: int, block: int, offset: float, varia
 
 
 @kernel
-def _bound_blocks(point: Six, variances: Six, boxes: Array, bounds: Array) -> float:
+def _bound_blocks(point: Six, variances: Six, parallax_variance: float, boxes: Array, bounds: Array) -> float:
     """χ² is at least that of any one coordinate, and exp(−x) is at most (1 + x/32)^−32. Returns the bounds' sum."""
     for block in range(len(bounds)):
         chi_squared = max(
@@ -129,9 +130,25 @@ def _bound_blocks(point: Six, variances: Six, boxes: Array, bounds: Array) -> fl
             _least_chi_squared(boxes, 5, block, point[5] - _box(boxes, 5, block), variances[5]),
         )
         fall = (1 + min(chi_squared, 1e6) * (1 / 64)) ** 32
-        determinant = _box(boxes, 18, block) + variances[3] * _box(boxes, 19, block)
-        bounds[block] = _box(boxes, 20, block) / (fall * np.sqrt(determinant))
+        minor = _box(boxes, 19, block) + parallax_variance * _box(boxes, 20, block)
+        bounds[block] = _box(boxes, 21, block) / (fall * np.sqrt(_box(boxes, 18, block) + variances[3] * minor))
     return _total(bounds)
+
+
+@inlined
+def _unexplained_share(correlations: tuple[Array, ...], star: int) -> float:
+    """The share of the parallax's variance that the other four parameters leave. Impossible correlations give zero."""
+    # a and d are the position, p the parallax, and m and n the proper motion.
+    ad, ap = _entry(correlations[0], star, 0.0), _entry(correlations[1], star, 0.0)
+    am, an = _entry(correlations[2], star, 0.0), _entry(correlations[3], star, 0.0)
+    dp, dm = _entry(correlations[4], star, 0.0), _entry(correlations[5], star, 0.0)
+    dn, pm = _entry(correlations[6], star, 0.0), _entry(correlations[7], star, 0.0)
+    pn, mn = _entry(correlations[8], star, 0.0), _entry(correlations[9], star, 0.0)
+    dd, dp, dm, dn = 1 - ad * ad, dp - ad * ap, dm - ad * am, dn - ad * an
+    mm, pm, mn = 1 - am * am - dm * dm / dd, pm - am * ap - dm * dp / dd, mn - am * an - dm * dn / dd
+    nn, pn = 1 - an * an - dn * dn / dd - mn * mn / mm, pn - an * ap - dn * dp / dd - mn * pm / mm
+    share = 1 - ap * ap - dp * dp / dd - pm * pm / mm - pn * pn / nn
+    return share if dd > 0 and mm > 0 and nn > 0 and share > 0 else 0.0
 
 
 @inlined
@@ -220,6 +237,9 @@ def _sum_blocks(
     parallaxes, velocities, pmdecs, pmras = motion
     parallax_errors, dec_errors, ra_errors, velocity_errors, pmdec_errors, pmra_errors = errors
     scores, own, bounds, terms = np.zeros(len(wanted)), np.zeros((6, 6)), np.empty(len(tables)), np.empty(_LANES)
+    has_correlations = False
+    for pair in range(len(_PAIRS)):
+        has_correlations |= len(correlations[pair]) > 0
     for star in range(len(wanted)):
         if not wanted[star]:
             continue
@@ -243,7 +263,8 @@ def _sum_blocks(
             (abs(cos) * sigma[4] + abs(sin) * sigma[5]) ** 2,
             ((abs(sin) * sigma[4] + abs(cos) * sigma[5]) * stretch) ** 2,
         )
-        if _bound_blocks(point, variances, boxes, bounds) < threshold:
+        parallax_variance = variances[0] * (_unexplained_share(correlations, star) if has_correlations else 1.0)
+        if _bound_blocks(point, variances, parallax_variance, boxes, bounds) < threshold:
             continue
 
         for axis in range(6):

@@ -17,6 +17,7 @@ from streamdask.inference.intervals import Distribution, age_edges
 from streamdask.inference.likelihood import Counts, SelectedCounts
 from streamdask.inference.paper import Densities
 from streamdask.inference.posterior import DrawFits, Posterior
+from streamdask.io.tables import read_stars
 from streamdask.measurement.grid import contents_of
 from streamdask.studies.validation import studies
 from streamdask.studies.validation.injections import binomial_deviations, inject, recover
@@ -85,7 +86,7 @@ def test_mocks_come_back_without_bias(m68, m68_grid, age):
 
 
 def test_rich_streams_come_back_from_among_a_million_real_field_rows(m68, m68_full_grid):
-    rows = shared_file("data/field/vb2021_nonmembers_in_paper_box.csv.gz")
+    rows = pd.DataFrame(read_stars(shared_file("data/field/vb2021_nonmembers_in_paper_box.csv.gz")).columns)
     found = []
     for seed in range(12):
         catalogue = m68.mock_catalogue(1800, rate=25, seed=seed, field_stars=1_000_000, field_like=rows)

@@ -80,6 +80,17 @@ def test_rejecting_early_changes_no_verdict(m68, selector, members, threshold):
         assert_array_equal(selector.volume.passes(stars, threshold), selector.volume.score(stars) >= threshold)
 
 
+def test_strong_correlations_change_no_verdict(selector, members):
+    """They shrink the parallax's own share of its error, on which the early rejection counts."""
+    mixing = np.random.default_rng(0).standard_normal((len(members["ra"]), 5, 5))
+    mixing /= np.linalg.norm(mixing, axis=2, keepdims=True)
+    pairs = combinations(enumerate(["ra", "dec", "parallax", "pmra", "pmdec"]), 2)
+    stars = members | {f"{a}_{b}_corr": np.sum(mixing[:, i] * mixing[:, j], axis=1) for (i, a), (j, b) in pairs}
+    scores = selector.volume.score(stars)
+    for threshold in np.quantile(scores, np.linspace(0.1, 0.99, 50)):
+        assert_array_equal(selector.volume.passes(stars, threshold), scores >= threshold)
+
+
 def test_the_preselection_and_the_polygons_keep_the_real_members(selector, real_members):
     counts = dict(selector.select_list(dict(real_members)).counts)
     assert counts["pre-selected"] == pytest.approx(205, rel=0.03)
