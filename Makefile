@@ -8,6 +8,8 @@ RUN_NOTEBOOKS := $(addprefix build/,$(wildcard notebooks/*.ipynb))
 # Two processes fill two cores, so BLAS's own threads would only spin.
 PROCESSES ?= 2
 PYTEST = OMP_NUM_THREADS=1 $(1)/pytest --numprocesses $(PROCESSES) --dist loadfile --no-loadscope-reorder
+# glibc would hand each large array back to the system, and a virtual machine is slow to map it again.
+export GLIBC_TUNABLES ?= glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=1073741824:glibc.malloc.hugetlb=1
 QUICK := $(shell grep -v '^\#' tests/quick.txt)
 
 # The newest Python for which every dependency has a wheel: h5py has none for 3.15.

@@ -70,6 +70,7 @@ class Cluster:
             "HOME": str(home),
             "MPLCONFIGDIR": matplotlib.get_cachedir(),  # or each worker would index the fonts again
             "OMP_NUM_THREADS": "1",
+            "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", ""),
             "STREAMDASK_CACHE": str(home / "cache"),
             "DASK_TEMPORARY_DIRECTORY": str(work),
             # Of no use: the client's values have to travel.
