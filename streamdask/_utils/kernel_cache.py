@@ -11,12 +11,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, cached_property
-from types import CodeType, FunctionType, ModuleType
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numpy as np
-from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.dispatcher import Dispatcher
 
 from streamdask._utils.progress import note
@@ -34,8 +35,7 @@ class KernelCache(NullCache):
         try:
             return _FingerprintedCache(self._function, self._options)
         except RuntimeError:  # numba found no folder that it may write to.
-            _note_no_cache()
-            return NullCache()
+            return _ReadOnlyCache(self._function, self._options)
 
     @property
     def cache_path(self) -> str | None:
@@ -57,6 +57,24 @@ class _FingerprintedCache(FunctionCache):
         super().__init__(function)
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         self._cache_file = _CacheFiles(self.cache_path, name, fingerprint(function, options))
+
+
+class _BesideTheSource(CompileResultCacheImpl):
+    """Stands in for numba's search for a folder, which passes over those that it cannot write."""
+
+    def __init__(self, function: FunctionType) -> None:
+        folder = str(Path(function.__code__.co_filename).parent / "__pycache__")
+        self._locator = SimpleNamespace(get_cache_path=lambda: folder, get_source_stamp=lambda: None)
+        self._filename_base = function.__name__
+
+
+class _ReadOnlyCache(_FingerprintedCache):
+    """The code that was compiled before the package became read-only, as it does in a container's image."""
+
+    _impl_class: Any = _BesideTheSource
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        _note_no_cache()
 
 
 class _CacheFiles:

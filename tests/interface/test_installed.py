@@ -42,7 +42,7 @@ import streamdask.dynamics.potential
 streamdask.dynamics.potential.galpy_module("orbit")
 streamdask.dynamics.potential.galpy_module("actionAngle")
 """
-# Both runs are in one process, since each process must compile the kernels.
+# Both runs are in one process, since each process must compile some kernels.
 RUNS = """
 import os, sys
 import streamdask.cli
@@ -92,6 +92,11 @@ def run_installed(tmp_path_factory):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", root, ROOT]
     subprocess.run(build, check=True, capture_output=True)
     site = install_plainly(next(root.glob("*.whl")), root / "environment")
+    # As in an image that was run once as it was built. The maps' kernels are left for the run to compile.
+    for file in ROOT.glob("streamdask/*/__pycache__/*.nb[ic]"):
+        if not file.name.startswith("sky_maps."):
+            (site / file.relative_to(ROOT)).parent.mkdir(exist_ok=True)
+            shutil.copy(file, site / file.relative_to(ROOT))
 
     def run(words, home, log, port=0, within=()):
         (site / "sitecustomize.py").write_text(GUARD.format(port=port, log=str(log)))

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import tempfile
 
 import numba
 import pytest
@@ -115,6 +116,18 @@ def test_a_kernel_runs_where_no_cache_can_be_written(toy, monkeypatch):
     for variable in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(variable, str(toy / "__pycache__"))
     assert [run_anew(), run_anew()] == [(TOTAL, False)] * 2
+
+
+def test_a_read_only_cache_serves_what_it_holds(toy, monkeypatch):
+    def refuse(**_):
+        raise PermissionError
+
+    run_anew()
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)  # This is how numba tries a folder.
+    monkeypatch.setenv("XDG_CACHE_HOME", str(toy))
+    assert run_anew() == (TOTAL, True)
+    edit(toy / "constants.py", "100.0", "102.0")
+    assert [run_anew(), run_anew()] == [(TOTAL + 2, False)] * 2
 
 
 def test_each_signature_has_its_own_files(toy):
