@@ -84,6 +84,28 @@ class MassHistory(Section):
         return self
 
 
+class TideResponse(Section):
+    """A passage multiplies the pulse's amplitude by scale × (1 + ω/ω0)^depth × exp(torque × q)."""
+
+    scale: Positive = Field(description="makes the mean 1 over the passages that the pulses describe")
+    depth: float = Field(ge=-3, le=3, description="the power of the angular speed ω at pericentre")
+    torque: float = Field(
+        ge=-3, le=3, description="q is the change of angular momentum in the passage, over the sum of before and after"
+    )
+
+
+class Passages(Section):
+    """How each pericentre passage's own tide scales its pulse, for stars that are followed by direct orbits.
+
+    `init` writes it, with powers that `benchmarks/study_passages.py` fits to live clusters. Without it, every passage
+    strips alike.
+    """
+
+    angular_speed_rad_myr: Positive = Field(description="ω0; the depth of a slower passage hardly matters")
+    rate: TideResponse
+    frequency: TideResponse
+
+
 # These stand where a file for the orbits engine says nothing. They are never written out.
 _LEFT_OUT: dict[str, Any] = {
     "stripping_angle": StrippingAngle(mean_mrad=(0, 0, 0), covariance_mrad2=(1e-12 * np.eye(3)).tolist()),
@@ -120,6 +142,7 @@ class Model(Section):
     constant_lognormal: ConstantLognormal | None = None
     gumbel: Gumbel | None = None
     mass_history: MassHistory | None = None
+    passages: Passages | None = None
     errors: dict[str, float] = Field(default={}, description="1σ errors of a calibration, by parameter; for the record")
 
     @model_validator(mode="after")

@@ -24,6 +24,8 @@ class PastPath:
     ages: Array
     points: Array
     pericentres: Array  # their ages, which grow; the first lies in the future, and the second in the past
+    angular_speeds: Array  # at each pericentre, in rad/Myr
+    torques: Array  # the angular momentum that each passage adds, over the sum of those before and after it
 
     @classmethod
     def trace(
@@ -34,13 +36,16 @@ class PastPath:
         ages = spacing * np.arange(-spare, math.ceil(oldest / spacing) + spare)
         ahead, behind = (integrator.trace(point, -part, step)[0] for part in (ages[spare::-1], ages[spare:]))
         points = np.concatenate([ahead[:0:-1], behind])
-        return cls(ages, points, _spanning(_pericentres(integrator, ages, points, step), oldest, period))
+        pericentres = _spanning(_pericentres(integrator, ages, points, step), oldest, period)
+        nearest = _between_nodes(integrator, ages, points, pericentres, step)
+        angular_speeds = np.sqrt(np.sum(nearest[:, 3:] ** 2, axis=1) / np.sum(nearest[:, :3] ** 2, axis=1))
+        momenta = np.linalg.norm(np.cross(points[:, :3], points[:, 3:]), axis=1)
+        before, after = np.interp([pericentres + period / 2, pericentres - period / 2], ages, momenta)
+        return cls(ages, points, pericentres, angular_speeds, (after - before) / (after + before))
 
     def at(self, integrator: Integrator, ages: Array, step: float = FINEST_STEP) -> Array:
         """Return the cluster's points at some ages, each followed from the nearest node."""
-        places = np.rint((ages - self.ages[0]) / (self.ages[1] - self.ages[0]))
-        nodes = np.clip(places, 0, len(self.ages) - 1).astype(int)
-        return integrator.advance(self.points[nodes], -self.ages[nodes], -ages, step)
+        return _between_nodes(integrator, self.ages, self.points, ages, step)
 
 
 def phase_at(pericentres: Array, ages: Array) -> Array:
@@ -51,6 +56,11 @@ def phase_at(pericentres: Array, ages: Array) -> Array:
 def age_at(pericentres: Array, phases: Array) -> Array:
     """Invert `phase_at`."""
     return _extended(1 - phases / TWO_PI, np.arange(len(pericentres), dtype=float), pericentres)
+
+
+def _between_nodes(integrator: Integrator, ages: Array, points: Array, wanted: Array, step: float) -> Array:
+    nodes = np.clip(np.rint((wanted - ages[0]) / (ages[1] - ages[0])), 0, len(ages) - 1).astype(int)
+    return integrator.advance(points[nodes], -ages[nodes], -wanted, step)
 
 
 def _extended(places: Array, nodes: Array, values: Array) -> Array:

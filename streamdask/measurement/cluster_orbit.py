@@ -20,6 +20,7 @@ from streamdask.dynamics.components import build_potential
 from streamdask.dynamics.frames import Observer, cluster_sky, orthonormalised
 from streamdask.dynamics.integrator import ForceField
 from streamdask.dynamics.mass_model import MassModel
+from streamdask.dynamics.past_path import PastPath
 from streamdask.dynamics.perturbers import with_bar, with_lmc
 from streamdask.dynamics.potential import Galaxy, Integrator
 from streamdask.dynamics.spherical_orbit import SphericalOrbit, spherical_orbit
@@ -28,7 +29,7 @@ from streamdask.dynamics.track import NODES, SkyTrack, trace_track
 from streamdask.errors import OrbitError, StreamdaskError
 from streamdask.io.cache import cached
 from streamdask.stripping.escapers import Escapers
-from streamdask.stripping.live_cluster import follow_escapers
+from streamdask.stripping.live_cluster import KEPT_PASSAGES, follow_escapers
 from streamdask.stripping.plummer import Plummer
 from streamdask.stripping.scaling import Tides
 
@@ -96,6 +97,12 @@ class OrbitingCluster:
         cluster = Plummer.of(self.cluster)
         key = [self._static_key, astuple(cluster)]
         return cached(Escapers, key, lambda: follow_escapers(self.galaxy.field, self.point, self.spherical, cluster))
+
+    @cached_property
+    def recent_path(self) -> PastPath:
+        """The orbit through the live cluster's passages, in the static part of the potential."""
+        period = self.spherical.radial_period
+        return PastPath.trace(self.galaxy.field, self.point, 1.5 * KEPT_PASSAGES * period, period)
 
     def orbital_frequencies(self, model: Model) -> SphericalOrbit:
         """Return `spherical`, with the Ω̄1 and κ in whose terms a model's ΔΩ̄1 is given.

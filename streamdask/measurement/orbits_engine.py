@@ -47,7 +47,7 @@ class OrbitsEngine:
 
     @cached_property
     def laws(self) -> PassageLaws:
-        return PassageLaws.on(self.model, self._path(MAX_AGE_MYR).pericentres)
+        return PassageLaws.on(self.model, self._path(MAX_AGE_MYR))
 
     @cached_property
     def step(self) -> MeasuredStep:
@@ -90,7 +90,7 @@ class OrbitsEngine:
         )
 
     def stripped_within(self, ages: Array) -> Array:
-        return PassageLaws.on(self.model, self._path(float(np.max(ages))).pericentres).stripped_within(ages)
+        return PassageLaws.on(self.model, self._path(float(np.max(ages)))).stripped_within(ages)
 
     def pericentres(self, oldest: float) -> Array:
         past = self._path(oldest).pericentres[1:]
@@ -132,7 +132,7 @@ class OrbitsEngine:
 
     def _finest_stripping(self, oldest: float) -> OrbitStripping:
         orbiting, path, library = self.orbiting, self._path(oldest), self._library
-        laws, per_energy = PassageLaws.on(self.model, path.pericentres), self.frequencies.frequency_per_energy
+        laws, per_energy = PassageLaws.on(self.model, path), self.frequencies.frequency_per_energy
         return OrbitStripping(
             orbiting.integrator, orbiting.field, path, laws, library, per_energy, orbiting.observer, FINEST_STEP
         )

@@ -27,6 +27,7 @@ from streamdask.prediction.neighbours import neighbours_of
 from streamdask.prediction.window_plan import TrackBuilder, WindowPlan, refuse_if_hidden
 from streamdask.stripping.accuracy import untested_live_traits
 from streamdask.stripping.escaper_fit import AngleOffsets, fit_escapers
+from streamdask.stripping.passage_tides import passages_for
 from streamdask.stripping.plummer import Plummer, structure_notices
 from streamdask.stripping.scaling import TESTED_MISALIGNMENT_DEG, refuse_misaligned, scale_model, untested_traits
 
@@ -124,9 +125,9 @@ class Predictor:
         return Parts(config, self.base.potential_object, self.base.storage_options)
 
     def _model(self, engine: str) -> Model:
-        if self.reference is None:
-            return live_model(self.orbiting, engine)
-        return scaled_model(self.orbiting, self.reference).model_copy(update={"engine": engine})
+        orbiting = self.orbiting
+        model = live_model(orbiting, engine) if self.reference is None else scaled_model(orbiting, self.reference)
+        return model.model_copy(update={"engine": engine, "passages": passages_for(orbiting.recent_path)})
 
     def _plan(self, builder: TrackBuilder) -> WindowPlan:
         neighbours = neighbours_of(self.orbiting, self.others)

@@ -89,7 +89,7 @@ class DrawMaker:
             return None
 
         # Raising the rate to a power changes the contrast between the pulses and the quiet times.
-        laws, edges = PassageLaws.on(self.model, path.pericentres), np.arange(0, ages[-1] + 10, _RATE_STEP_MYR)
+        laws, edges = PassageLaws.on(self.model, path), np.arange(0, ages[-1] + 10, _RATE_STEP_MYR)
         weights = stars.weights * laws.relative_rate(stars.ages) ** contrast
         rates = laws.relative_rate(edges[:-1] + _RATE_STEP_MYR / 2) ** (1 + contrast)
         stripped = np.interp(ages, edges, np.append(0, np.cumsum(rates)) * _RATE_STEP_MYR)

@@ -80,8 +80,12 @@ class StrippingLaws:
             return np.ones(np.shape(age))
         return (cluster_mass(age, history) / history.mass_msun[0]) ** history.frequency_exponent
 
+    def speed_factor(self, age: Array) -> Array:
+        """All that multiplies the stream file's frequencies at some ages."""
+        return self.mass_factor(age)
+
     def location_and_scale(self, age: Array) -> tuple[Array, Array]:
-        settings, factor = self.settings, MRAD * self.mass_factor(age)
+        settings, factor = self.settings, MRAD * self.speed_factor(age)
         if settings.form == "constant_gaussian" and (gaussian := settings.constant_gaussian):
             return factor * gaussian.mean_mrad_myr, factor * gaussian.spread_mrad_myr
         if settings.form == "constant_lognormal" and (lognormal := settings.constant_lognormal):

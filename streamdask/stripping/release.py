@@ -10,13 +10,14 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.units import TWO_PI
-from streamdask.config.model import Model
+from streamdask.config.model import Model, Pulse
 from streamdask.dynamics.integrator import ForceField
 from streamdask.dynamics.local_frame import LocalFrame
 from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.potential import Integrator
 from streamdask.stripping.escapers import Escapers, potential_difference
 from streamdask.stripping.laws import StrippingLaws
+from streamdask.stripping.passage_tides import pulse_strengths
 
 _NEIGHBOURS, _CANDIDATES = 24, 4
 # A star is scaled from its escaper by their ratio of ΔE, but no further than this, so that none starts far off.
@@ -35,28 +36,56 @@ def mean_frequency(model: Model) -> float:
 
 @dataclass(frozen=True)
 class PassageLaws(StrippingLaws):
-    """The stream file's laws, with pulses at the orbit's actual pericentres, whose ages are `pericentres`."""
+    """The stream file's laws, with a pulse at each of the orbit's actual pericentres that follows its own tide."""
 
-    pericentres: Array
+    pericentres: Array  # their ages
+    strengths: Array | None  # two rows, which multiply each pulse's amplitude in rate and in frequency
 
     @classmethod
-    def on(cls, settings: Model, pericentres: Array) -> PassageLaws:
-        frequency = TWO_PI / float(np.mean(np.diff(pericentres)))
-        return cls(settings, float(phase_at(pericentres, np.zeros(()))), frequency, pericentres)
+    def on(cls, settings: Model, path: PastPath) -> PassageLaws:
+        pericentres, frequency = path.pericentres, TWO_PI / float(np.mean(np.diff(path.pericentres)))
+        strengths = pulse_strengths(settings.passages, path) if settings.passages else None
+        return cls(settings, float(phase_at(pericentres, np.zeros(()))), frequency, pericentres, strengths)
 
     def phase(self, age: Array) -> Array:
         return phase_at(self.pericentres, np.asarray(age) + self.settings.delay_myr)
 
+    def relative_rate(self, age: Array) -> Array:
+        return super().relative_rate(age) * self.tide_on_rate(age)
+
+    def speed_factor(self, age: Array) -> Array:
+        return self.mass_factor(age) * self.tide_on_speed(age)
+
+    def tide_on_rate(self, age: Array) -> Array:
+        """Return the stripping rate over that of an average passage at the same phase."""
+        return self._over_average(age, self.settings.rate, 0)
+
+    def tide_on_speed(self, age: Array) -> Array:
+        """Return the stars' ΔΩ̄1 over that of an average passage at the same phase."""
+        return self._over_average(age, self.settings.frequency_mean_mrad_myr, 1)
+
     def relative_sizes(self, ages: Array, frequencies: Array) -> Array:
-        """Return |ΔΩ̄1| over the mean that stars have when the cluster's mass is that of their age."""
-        return np.abs(frequencies) / (self.mass_factor(ages) * self._mean_frequency)
+        """Return |ΔΩ̄1| over its mean, as it would be in an average passage and at today's mass."""
+        return np.abs(frequencies) / (self.speed_factor(ages) * self._mean_frequency)
+
+    def _over_average(self, age: Array, pulse: Pulse, row: int) -> Array:
+        """Only the pulse is scaled, since between passages the live cluster loses stars alike on any orbit."""
+        if self.strengths is None or not self.is_pulsed:
+            return np.ones(np.shape(age))
+        phase = self.phase(age)
+        turns = np.floor(phase / TWO_PI)
+        phase, last = phase - TWO_PI * turns, 1 - turns.astype(int)
+        decay, rise = np.exp(-phase / pulse.decay_rad), np.exp((phase - TWO_PI) / pulse.rise_rad)
+        excess = self.strengths[row] - 1
+        added = decay * excess.take(last, mode="clip") + rise * excess.take(last - 1, mode="clip")
+        return 1 + pulse.amplitude * added / (pulse.amplitude * (decay + rise) + pulse.baseline)
 
     @cached_property
     def _mean_frequency(self) -> float:
         return mean_frequency(self.settings)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PassageLaws, (self.settings, self.radial_angle, self.radial_frequency, self.pericentres)
+        return PassageLaws, (self.settings, self.radial_angle, self.radial_frequency, self.pericentres, self.strengths)
 
 
 @dataclass(frozen=True)

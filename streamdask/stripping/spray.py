@@ -34,6 +34,7 @@ class Sprayed(NamedTuple):
 class Spray:
     """Each star keeps its radial phase, its escaper and its rank in ΔE, so its age follows the pericentres.
 
+    Its weight and its ΔE are held for an average passage, and each Galaxy's own passages scale them.
     The cluster loses the share `loss` of today's mass in each Myr, so its older stars left faster.
     """
 
@@ -46,6 +47,7 @@ class Spray:
     period: float
     radius: float  # the mean pericentre in the reference Galaxy
     energy_unit: float
+    model: Model
     loss: float = 0.0
 
     @classmethod
@@ -64,7 +66,7 @@ class Spray:
 
         rng, index = np.random.default_rng(seed), np.arange(count)
         path = PastPath.trace(reference.field, reference.point, oldest, orbit.radial_period, _PATH_STEP)
-        laws = PassageLaws.on(model, path.pericentres)
+        laws = PassageLaws.on(model.model_copy(update={"passages": None}), path)
         total = float(laws.stripped_within(np.array(oldest)))
         ages = np.interp((index + rng.random()) / count * total, laws.stripped_within(laws.ages), laws.ages)
         location, scale = laws.location_and_scale(ages)
@@ -75,7 +77,8 @@ class Spray:
         unit = _energy_unit(reference, orbit.pericentre)
         arms, weights = 1.0 - 2 * (index % 2), np.full(count, 2 * total / count)
         shapes = library.shapes_of(library.choose(rng, phases, relative), relative)
-        return cls(phases, arms, weights, sizes, shapes, path.pericentres, orbit.radial_period, orbit.pericentre, unit)
+        stars = phases, arms, weights, sizes, shapes
+        return cls(*stars, path.pericentres, orbit.radial_period, orbit.pericentre, unit, model)
 
     def past_path(self, galaxy: GalaxyModel, oldest: float | None = None) -> PastPath:
         """Follow the cluster back to some age, which by default is past that of the oldest star."""
@@ -93,11 +96,12 @@ class Spray:
         # A longer passage strips more stars at the same rate. Stars not yet stripped count for nothing.
         passages = np.clip(np.ceil(-self.phases / TWO_PI).astype(int), 0, len(pericentres) - 2)
         weights = self.weights * (np.diff(pericentres) / np.diff(self.pericentres))[passages] * (ages > 0)
-        kept = ages <= oldest
+        kept, laws = ages <= oldest, PassageLaws.on(self.model, path)
         energies = -self.arms * self.energy_factor(galaxy) * self.sizes * past_speed(self.loss, np.maximum(ages, 0))
         ages, field = np.maximum(ages[kept], 0), galaxy.field
-        points = release_and_follow(field, field, path, ages, energies[kept], self.shapes[kept], step)
-        return Sprayed(points, ages, self.arms[kept], weights[kept], energies[kept])
+        weights, energies = weights[kept] * laws.tide_on_rate(ages), energies[kept] * laws.tide_on_speed(ages)
+        points = release_and_follow(field, field, path, ages, energies, self.shapes[kept], step)
+        return Sprayed(points, ages, self.arms[kept], weights, energies)
 
     def _matching(self, found: Array) -> Array:
         """The same passages as the reference's, even if one of them has moved across today."""
@@ -114,6 +118,7 @@ def past_speed(loss: float, ages: Array) -> Array:
 def _energy_unit(galaxy: GalaxyModel, radius: float) -> float:
     """The Jacobi radius times the pull, up to a constant.
 
-    It is taken at a fixed radius, because the live cluster's ΔE does not follow the depth of each plunge.
+    It is taken at a fixed radius, because the live cluster's ΔE follows the depth of a plunge far more weakly than
+    this does. `PassageLaws` holds what dependence there is.
     """
     return float(np.cbrt(galaxy.mass * galaxy.field.circular_speed(radius) ** 4 / radius))

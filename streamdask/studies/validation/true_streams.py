@@ -127,7 +127,7 @@ class TrueGalaxy:
     def _strip(self, rng: np.random.Generator, age: float, count: int) -> tuple[Array, Array, Array]:
         """Return the stars' stripping ages, their ΔΩ̄1 with its sign, and its size over the mean."""
         laws, (mean, spread, contrast) = (
-            PassageLaws.on(self.maker.parts.config.model, self.path.pericentres),
+            PassageLaws.on(self.maker.parts.config.model, self.path),
             self.stripping,
         )
         edges = np.linspace(0, age, round(age / _AGE_STEP_MYR) + 2)
@@ -135,6 +135,6 @@ class TrueGalaxy:
         ages = np.interp(stripped[-1] * rng.random(count), stripped, edges)
         location, scale = laws.location_and_scale(ages)
         sizes = laws.relative_sizes(ages, plain := location + scale * laws.deviate(rng.standard_normal(count)))
-        usual = mean_frequency(laws.settings) * laws.mass_factor(ages)
+        usual = mean_frequency(laws.settings) * laws.speed_factor(ages)
         frequencies = np.exp(mean) * (usual + np.exp(spread) * (plain - usual))
         return ages, rng.choice([-1, 1], count) * frequencies, sizes
