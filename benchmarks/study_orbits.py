@@ -1,6 +1,6 @@
 """Whether the orbits engine gives the right answers. Name some of the studies, or none for all.
 
-python benchmarks/study_orbits.py [engines] [release] [plunging] [real]
+python benchmarks/study_orbits.py [engines] [plunging] [real]
 """
 
 import sys
@@ -11,7 +11,6 @@ import pandas as pd
 from common import SHARED, show
 
 from streamdask import Stream
-from streamdask.dynamics.frames import direction
 from streamdask.measurement.grid import contents_of
 from streamdask.prediction import predict
 from streamdask.stream import parts_of
@@ -54,30 +53,6 @@ def engines() -> None:
         show("  against the same mocks under their own engine's grid", ", ".join(ratios))
 
 
-def release() -> None:
-    """Compare the engine's stars with the live cluster's own escapers, both followed to today."""
-    for name in ("M68", "M2", "M92"):
-        parts = parts_of(predict(name, **CATALOGUES, engine="orbits"))
-        orbiting, escapers = parts.orbiting, parts.orbiting.escapers
-        pericentres = parts.engine.pericentres(4 * orbiting.spherical.radial_period)
-        youngest, oldest = pericentres[:2].mean(), pericentres[2:4].mean()
-        kept = (escapers.age > youngest) & (escapers.age < oldest)
-        live = orbiting.observer.to_sky(orbiting.field.advance(escapers.points[kept], -escapers.age[kept], 0.0, 0.3))
-        source = parts.engine.source(oldest)
-        stripped = source.strip(np.random.default_rng(0), 10_000)
-        ours = source.to_sky(stripped)[:, stripped["stripping_age"] > youngest]
-        track = parts.trace(
-            parts.config.track.model_copy(
-                update={"time_myr": tuple(np.array([-2, 2]) / orbiting.spherical.angle_speed)}
-            )
-        )
-        for label, sky in (("live cluster", live), ("engine", ours)):
-            angles, _, offsets = track.locate(direction(sky[0], sky[1]))
-            along = ", ".join(f"{each:.2f}" for each in np.percentile(np.abs(angles), [16, 50, 84]))
-            width = 1.4826 * np.median(np.abs(offsets))
-            show(f"{name}, {len(angles)} stars of the {label}", f"|Δθ̄1| {along} rad", f"width {width:.2f}°")
-
-
 def plunging() -> None:
     """The true ages are drawn from the prior, under which honest intervals hold them as often as they say."""
     limits = {"grid.max_age_myr": 1500, "prior.age_myr": [100, 1500]}
@@ -113,6 +88,6 @@ def real() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    studies = {study.__name__: study for study in (engines, release, plunging, real)}
+    studies = {study.__name__: study for study in (engines, plunging, real)}
     for name in sys.argv[1:] or studies:
         studies[name]()

@@ -97,8 +97,8 @@ class TideResponse(Section):
 class Passages(Section):
     """How each pericentre passage's own tide scales its pulse, for stars that are followed by direct orbits.
 
-    `init` writes it, with powers that `benchmarks/study_passages.py` fits to live clusters. Without it, every passage
-    strips alike.
+    `init` writes it for an orbit whose passages differ, with powers that `benchmarks/study_passages.py` fits to live
+    clusters. Without it, every passage strips alike.
     """
 
     angular_speed_rad_myr: Positive = Field(description="ω0; the depth of a slower passage hardly matters")

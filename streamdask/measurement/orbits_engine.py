@@ -22,6 +22,7 @@ from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.simulation.orbit_sources import OrbitSource, OrbitStripping, WeightedOrbitSource
 from streamdask.simulation.step_choice import MeasuredStep, choose_step
 from streamdask.stripping.importance import WeightedSampler
+from streamdask.stripping.passage_tides import passage_notices
 from streamdask.stripping.plummer import structure_notices
 from streamdask.stripping.release import Library, PassageLaws, mean_frequency
 from streamdask.stripping.sampler import Sampler
@@ -59,7 +60,7 @@ class OrbitsEngine:
 
     @property
     def notices(self) -> list[Notice]:
-        notices = structure_notices(self.orbiting.cluster)
+        notices = structure_notices(self.orbiting.cluster) + passage_notices(self.model, self.orbiting.recent_path)
         if not self.orbiting.galaxy.is_compiled:
             reason = self.orbiting.galaxy.asymmetry or "cannot be tabulated accurately"
             text = f"The potential {reason}, so galpy follows each star, which is a thousand times slower."
