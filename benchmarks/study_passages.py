@@ -37,7 +37,7 @@ FITTED_CLUSTERS = (
     *("NGC 2298", "NGC 4833", "NGC 5286", "NGC 5986", "NGC 6284", "NGC 6584", "NGC 6934", "NGC 6981", "NGC 7492"),
 )
 USUAL_MISSES = np.array([[0.1], [0.05]])  # of a passage's count and of its mean |ΔE|
-FRESH_SEEDS = {"M2": range(101, 105), "M92": range(101, 109)}  # about 6,000 escapers each
+FRESH_SEEDS = {"M2": range(201, 205), "M92": range(201, 209)}  # about 6,000 escapers each
 COMPARED_PASSAGES = {"second and third passages": (1, 2), "six passages": range(KEPT_PASSAGES)}
 
 

@@ -85,10 +85,10 @@ class MassHistory(Section):
 
 
 class TideResponse(Section):
-    """A passage multiplies the pulse's amplitude by scale × (1 + ω/ω0)^depth × exp(torque × q)."""
+    """A passage multiplies the pulse's amplitude by scale × D^depth × exp(torque × q/D), where D = 1 + ω/ω0."""
 
     scale: Positive = Field(description="makes the mean 1 over the passages that the pulses describe")
-    depth: float = Field(ge=-3, le=3, description="the power of the angular speed ω at pericentre")
+    depth: float = Field(ge=-3, le=3, description="ω is the angular speed at pericentre")
     torque: float = Field(
         ge=-3, le=3, description="q is the change of angular momentum in the passage, over the sum of before and after"
     )

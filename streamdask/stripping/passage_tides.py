@@ -17,8 +17,8 @@ from streamdask.stripping.live_cluster import KEPT_PASSAGES
 # What `init` writes, from `benchmarks/study_passages.py fit`. M2 and M92 are not among the clusters of that fit.
 FITTED = Passages(
     angular_speed_rad_myr=1.0,
-    rate=TideResponse(scale=1, depth=0.95, torque=0.31),
-    frequency=TideResponse(scale=1, depth=0.07, torque=0.41),
+    rate=TideResponse(scale=1, depth=0.96, torque=0.52),
+    frequency=TideResponse(scale=1, depth=0.07, torque=0.63),
 )
 # The stream file's pulses are the mean of these passages, which are those of the live cluster.
 _AVERAGED = slice(1, 1 + KEPT_PASSAGES)
@@ -29,8 +29,9 @@ _ALIKE, _UNEVEN = 0.02, 0.1
 def pulse_strengths(passages: Passages, path: PastPath) -> Array:
     """Return the factors on the amplitude of each pericentre's pulse, in two rows: for the rate and the frequency."""
     depths = 1 + path.angular_speeds / passages.angular_speed_rad_myr
+    torques = path.torques / depths  # In a deep plunge the bulge's tide outweighs the disc's.
     responses = passages.rate, passages.frequency
-    return np.array([each.scale * depths**each.depth * np.exp(each.torque * path.torques) for each in responses])
+    return np.array([each.scale * depths**each.depth * np.exp(each.torque * torques) for each in responses])
 
 
 def passages_for(path: PastPath) -> Passages | None:

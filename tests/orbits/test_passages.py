@@ -38,7 +38,7 @@ def by_passage(path, ages, sizes, weights=None):
 
 
 def drawn(model, path):
-    stars = Sampler(PassageLaws.on(model, path), 1000).draw(np.random.default_rng(0), 200_000)
+    stars = Sampler(PassageLaws.on(model, path), path.pericentres[7]).draw(np.random.default_rng(0), 200_000)
     return by_passage(path, stars.stripping_age, stars.frequency_offsets[0])
 
 
