@@ -19,7 +19,7 @@ from streamdask.io.archive.zones import limits_for
 from streamdask.io.paths import Location
 from streamdask.io.results import DOWNLOAD, check_results_folder
 from streamdask.measurement.data_release import table_notices
-from streamdask.measurement.download_checks import what_is_lacking
+from streamdask.measurement.download_checks import serves_but_for_dust, what_is_lacking
 from streamdask.measurement.field_model import FieldModel
 from streamdask.measurement.fitted_galaxy import can_vary_galaxy
 from streamdask.measurement.stream_parts import Parts
@@ -104,8 +104,8 @@ def _plan_in(out: Location, parts: Parts) -> tuple[list[IdRange], Limits | None]
     manifest = read_manifest(out)
     if manifest is None or manifest.request.kind != "sky" or out.names() == [MANIFEST_NAME]:
         return None
-    request = manifest.request
-    if what_is_lacking(request, control_strips(parts)):
+    request, strips = manifest.request, control_strips(parts)
+    if what_is_lacking(request, strips) and not serves_but_for_dust(request, strips):
         return None
     if request.limits is None and not manifest.finished:
         note(f"{out} was begun without limits on motion and colour, and goes on so. --overwrite would fetch far less.")

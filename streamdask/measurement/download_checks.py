@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from streamdask._utils.arrays import Array
+from streamdask.config.cuts import Query
+from streamdask.config.schema import FieldFit
 from streamdask.config.values import differences
 from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.archive import zones
@@ -19,6 +23,7 @@ from streamdask.selection.sky_coverage import occupied_cells
 # A download's sky has a wider margin than it needs. So an orbit that differs only by rounding does not outdate it.
 _SPARE_MARGIN_DEG = 0.3
 _FINER_THAN_THE_CELLS = 8
+_QUALITY_SETTINGS = ("max_ruwe", "min_visibility_periods")
 
 
 def what_is_lacking(request: Request, strips: ControlStrips) -> str | None:
@@ -34,19 +39,46 @@ def what_is_lacking(request: Request, strips: ControlStrips) -> str | None:
     return None
 
 
-def check_download(catalogue: Catalogue, manifest: Manifest | None, strips: ControlStrips) -> None:
-    """Refuse a download that was cut for another selection, which would lose stars without a sign."""
+def serves_but_for_dust(request: Request, strips: ControlStrips) -> bool:
+    """Whether a download serves a selection if a slab stands for its map of dust, as in release 0.3's preset of M68."""
+    tables = strips.selector.tables
+    in_slab = replace(strips.selector, tables=replace(tables, dust=replace(tables.dust, map=None)))
+    return tables.dust.map is not None and what_is_lacking(request, replace(strips, selector=in_slab)) is None
+
+
+def check_download(catalogue: Catalogue, manifest: Manifest | None, strips: ControlStrips) -> list[Notice]:
+    """Refuse a download that was cut for another selection, which would lose stars without a sign.
+
+    One that only misses the dustiest places' reddest stars is analysed, with a warning.
+    """
     if manifest is None or manifest.request.kind != "sky":
-        return
+        return []
     if manifest.request.limits and (catalogue.dereddened or not catalogue.names >= set(FULL_COLUMNS)):
         raise StreamdaskError(
             f"{catalogue.location} was cut on parallax, proper motion and observed colour, so the selection must use "
             "them all as they are. Leave out --column and --dereddened, or download with --whole-box."
         )
-    if lacking := what_is_lacking(manifest.request, strips):
-        raise StreamdaskError(
-            f"{catalogue.location} {lacking}. Download again with these settings, to a new folder or with --overwrite."
-        )
+    if not (lacking := what_is_lacking(manifest.request, strips)):
+        return []
+    remedy = "Download again with these settings, to a new folder or with --overwrite."
+    if not serves_but_for_dust(manifest.request, strips):
+        raise StreamdaskError(f"{catalogue.location} {lacking}. {remedy}")
+    text = f"The download {lacking}. It allows for less dust than the map has, so the mass loss may be low. {remedy}"
+    return [Notice("download_too_narrow", text)]
+
+
+def quality_notices(manifest: Manifest | None, field: FieldFit) -> list[Notice]:
+    """The rows that failed the quality cuts were never fetched, so the field's fit cannot count them."""
+    if manifest is None or manifest.request.kind != "sky" or field.quality_share != FieldFit().quality_share:
+        return []
+    usual, used = Query().model_dump(), manifest.request.query
+    if not (changed := [name for name in _QUALITY_SETTINGS if used[name] != usual[name]]):
+        return []
+    text = (
+        f"The download was cut at another query.{changed[0]} than the usual, but {field.quality_share:.0%} of the "
+        "members are still taken to pass. The mass loss is wrong by as much as that share is. Set field.quality_share."
+    )
+    return [Notice("quality_share_assumed", text)]
 
 
 def band_notices(manifest: Manifest | None, band: FieldBand | None) -> list[Notice]:

@@ -20,7 +20,7 @@ from streamdask.io.tables.formats import is_path
 from streamdask.io.tables.hats import check_tiles, tiles_within
 from streamdask.io.tables.releases import noted_release
 from streamdask.measurement.data_release import rows_notices, table_notices
-from streamdask.measurement.download_checks import band_notices, check_download, searched_cells
+from streamdask.measurement.download_checks import band_notices, check_download, quality_notices, searched_cells
 from streamdask.measurement.selected_stars import Selection, each_once
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.field_band import FieldBand
@@ -45,22 +45,26 @@ class RawCatalogue:
         all_strips = [ControlStrips(selector, config.neighbours, config.control) for config, selector in streams]
         catalogue = self._whole or self._open_within_reach(all_strips, band)
         manifest = read_manifest(self._location) if self._location else None
-        searched, all_steps = searched_cells(manifest), []
+        searched, all_steps, all_lacking = searched_cells(manifest), [], []
         for strips in all_strips:
-            check_download(catalogue, manifest, strips)
+            all_lacking.append(check_download(catalogue, manifest, strips))
             control = strips.prepared() if catalogue.names >= set(NEEDED_COLUMNS) and strips.shifts else None
             all_steps.append(RawSelection(strips.selector, strips.neighbours, control, searched, band))
         all_candidates, notes = sift_catalogue(catalogue, all_steps)
 
         selections = []
-        for (config, selector), steps, candidates in zip(streams, all_steps, all_candidates, strict=True):
+        for (config, selector), steps, candidates, lacking in zip(
+            streams, all_steps, all_candidates, all_lacking, strict=True
+        ):
             sieve, foreground, notices = steps.finish(candidates)
             if manifest:
                 of_release = table_notices(manifest.request.table, config)
             else:
                 of_release = rows_notices(noted_release(notes), config, config.query.table)
             warnings = [*notes, *of_release, *selector.skipped_cuts(catalogue.names), *notices]
-            warnings += band_notices(manifest, band)
+            warnings += (
+                lacking + band_notices(manifest, band) + (quality_notices(manifest, config.field) if band else [])
+            )
             selection = Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground)
             selections.append(replace(selection, field_rows=steps.field_rows(candidates)))
         return selections

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tarfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,7 +28,7 @@ from streamdask.io.archive.sky import sky_ranges
 from streamdask.io.archive.tiles import Tile, sky_tiles
 from streamdask.io.paths import Location
 from streamdask.measurement import archive_download
-from streamdask.measurement.download_checks import what_is_lacking
+from streamdask.measurement.download_checks import quality_notices, what_is_lacking
 from streamdask.selection.bundle import turn_to_frame
 from streamdask.selection.footprint import at_directions
 from streamdask.stream import parts_of
@@ -209,6 +210,30 @@ def test_an_analysis_that_needs_more_than_was_fetched_is_refused(m68, small_down
     for options in ReadOptions({"bp_rp": ""}), ReadOptions(dereddened=True):
         with pytest.raises(StreamdaskError, match="must use them all"):
             m68.select(small_download, options=options)
+
+
+def test_release_03s_download_of_m68_is_analysed_with_a_word_on_the_dust(out, monkeypatch):
+    """That release's preset had a slab of dust, and today's has the map."""
+    frozen = HERE.parent / "data/release-0.3.0"
+    with tarfile.open(frozen / "download.tar.xz") as archive:
+        archive.extractall(out.url, filter="data")
+    stream = Stream.load("m68", {"query.ra_deg": [185, 215], "query.dec_deg": [-10, 40]})
+    selection, earlier = stream.select(out), json.loads((frozen / "expected.json").read_text())["selected_ids"]
+    assert len(set(selection.stars.source_id) & set(earlier)) > 0.9 * len(earlier)
+    (notice,) = (each for each in selection.warnings if each.code == "download_too_narrow")
+    assert "colour in" in notice and "less dust" in notice
+    monkeypatch.setattr("streamdask.io.archive.download.Connection", lambda *_: pytest.fail("it is complete already"))
+    stream.download(out, url=read_manifest(out).request.url)
+    with pytest.raises(StreamdaskError, match="more narrowly"):
+        stream.replace({"colour_magnitude.sigmas": 6}).select(out)
+
+
+def test_unusual_quality_cuts_need_their_own_share_of_members(m68):
+    manifest, field = read_manifest(Location.of(HERE / "download_v2")), m68.config.field
+    assert quality_notices(manifest, field) == []
+    manifest.request.query["max_ruwe"] = 1.05
+    assert "query.max_ruwe" in quality_notices(manifest, field)[0]
+    assert quality_notices(manifest, field.model_copy(update={"quality_share": 0.7})) == []
 
 
 def test_the_tables_warnings_reach_the_selection(m68, small_download):
