@@ -72,7 +72,9 @@ def quality_notices(manifest: Manifest | None, field: FieldFit) -> list[Notice]:
     if manifest is None or manifest.request.kind != "sky" or field.quality_share != FieldFit().quality_share:
         return []
     usual, used = Query().model_dump(), manifest.request.query
-    if not (changed := [name for name in _QUALITY_SETTINGS if used[name] != usual[name]]):
+    changed = [name for name in _QUALITY_SETTINGS if used[name] != usual[name]]
+    changed += ["max_parallax_mas"] * (used["max_parallax_mas"] < usual["max_parallax_mas"])
+    if not changed:
         return []
     text = (
         f"The download was cut at another query.{changed[0]} than the usual, but {field.quality_share:.0%} of the "

@@ -231,8 +231,9 @@ def test_release_03s_download_of_m68_is_analysed_with_a_word_on_the_dust(out, mo
 def test_unusual_quality_cuts_need_their_own_share_of_members(m68):
     manifest, field = read_manifest(Location.of(HERE / "download_v2")), m68.config.field
     assert quality_notices(manifest, field) == []
-    manifest.request.query["max_ruwe"] = 1.05
-    assert "query.max_ruwe" in quality_notices(manifest, field)[0]
+    for name, value in ("max_parallax_mas", 0.3), ("max_ruwe", 1.05):
+        manifest.request.query[name] = value
+        assert f"query.{name}" in quality_notices(manifest, field)[0]
     assert quality_notices(manifest, field.model_copy(update={"quality_share": 0.7})) == []
 
 
