@@ -23,7 +23,7 @@ from streamdask.io.survey_files import build_gaia
 from streamdask.measurement.cluster_orbit import OrbitingCluster
 from streamdask.prediction.base_settings import DEFAULT_METALLICITY, DEFAULT_REFERENCE
 from streamdask.prediction.file_sections import masses_of
-from streamdask.prediction.window_plan import DEFAULT_REACH_RAD, obstacles_on, orbit_track
+from streamdask.prediction.window_plan import DEFAULT_REACH_RAD, is_hidden, obstacles_on, orbit_track
 from streamdask.stripping.release import mean_frequency
 from streamdask.survey.gaia import Gaia
 from streamdask.survey.known_clusters import KnownCluster
@@ -74,7 +74,8 @@ class _Estimator:
             return np.nan, "unbound, or nearly"
         obstacles = obstacles_on(track, orbiting, config.query.min_latitude_deg)
         if not (clear := ~obstacles["disc"] & ~obstacles["cluster"]).any():
-            return np.nan, "behind the disc"
+            is_sure = is_hidden(track, orbiting, config.query.min_latitude_deg)
+            return np.nan, "behind the disc" if is_sure else "edge of the disc"
 
         metallicity = DEFAULT_METALLICITY if known.metallicity is None else known.metallicity
         gaia = self.gaia(_METALLICITY_STEP * round(metallicity / _METALLICITY_STEP))

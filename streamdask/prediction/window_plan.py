@@ -26,7 +26,9 @@ _BODY_JACOBI_RADII = 2.0
 _BAND_KPC = 0.6
 _BAND_LIMITS_DEG = (3.0, 8.0)
 _LARGEST_SHIFT_DEG = 30
-_RIDGE_OFFSET_KPC = 0.3  # A ridge strays less than this from its cluster's orbit, towards the Galactic pole.
+# How much further from the Galactic plane a ridge may reach than its cluster's orbit: a length, and a share of the
+# Galactocentric radius. It covers NGC 2298, whose ridge reaches 0.9 kpc further, and NGC 6779, at 0.6 kpc.
+_RIDGE_OFFSET_KPC, _RIDGE_OFFSET_SHARE = 0.2, 0.07
 
 
 class HiddenByDiscError(StreamdaskError):
@@ -124,10 +126,16 @@ def orbit_track(orbiting: OrbitingCluster, reach_rad: float) -> SkyTrack:
     return trace_track(orbiting.integrator, orbiting.point, orbiting.observer, times, speed, 0.0)
 
 
+def is_hidden(orbit: SkyTrack, orbiting: OrbitingCluster, min_latitude_deg: float) -> bool:
+    """Whether an orbit keeps so near the Galactic plane that the ridge beside it cannot have a window."""
+    radii = np.linalg.norm(orbiting.observer.from_sky(orbit.sky)[:, :3], axis=1)
+    margins = np.degrees((_RIDGE_OFFSET_KPC + _RIDGE_OFFSET_SHARE * radii) / orbit.sky[2])
+    return bool(np.all(np.abs(_latitudes_deg(orbit)) + margins < min_latitude_deg))
+
+
 def refuse_if_hidden(orbiting: OrbitingCluster, reach_rad: float, min_latitude_deg: float) -> None:
-    """Refuse a stream whose orbit keeps so near the Galactic plane that its ridge need not be traced."""
-    track = orbit_track(orbiting, reach_rad)
-    if np.all(np.abs(_latitudes_deg(track)) + np.degrees(_RIDGE_OFFSET_KPC / track.sky[2]) < min_latitude_deg):
+    """Refuse a stream that is sure to have no window, before its live cluster is run."""
+    if is_hidden(orbit_track(orbiting, reach_rad), orbiting, min_latitude_deg):
         raise _no_window("disc", min_latitude_deg)
 
 
