@@ -29,6 +29,7 @@ _RECIPE = 3
 
 _DEFAULT_MEGABYTES = 500.0
 _OUR_FILES = re.compile(r"[A-Z][A-Za-z]*-[0-9a-f]{24}\.npz")
+_unwritable_folders: set[str] = set()
 
 
 def pack(value: Any, prefix: str = "") -> Columns:
@@ -95,7 +96,10 @@ def cached(kind: type[T], depends_on: Any, make: Callable[[], T]) -> T:
         file.write(encode(value))
         _trim(file.parent, most_bytes)
     except StreamdaskError as error:
-        Notice("not_cached", f"Nothing was cached. Set STREAMDASK_CACHE to a folder that you can write. {error}").warn()
+        if file.parent.url not in _unwritable_folders:  # One stream file alone has some ten parts to cache.
+            _unwritable_folders.add(file.parent.url)
+            text = f"Nothing was cached. Set STREAMDASK_CACHE to a folder that you can write. {error}"
+            Notice("not_cached", text).warn()
     return _unpack(kind, pack(value))
 
 

@@ -39,8 +39,10 @@ def test_the_cache_tells_settings_apart_and_may_be_unwritable(m68, tmp_path, mon
     usual = m68._parts.orbiting.observer.point
     assert m68.replace({"potential.halo.scale_radius_kpc": 17})._parts.orbiting.observer.point[4] < usual[4]
     monkeypatch.setenv("STREAMDASK_CACHE", str(tmp_path / "file"))
-    with pytest.warns(StreamdaskWarning, match="Nothing was cached"):
+    with pytest.warns(StreamdaskWarning, match="Nothing was cached") as caught:
         assert Stream.load("m68-paper")._parts.orbiting.observer.point.tolist() == usual.tolist()
+        cached(Block, 1, lambda: Block(np.zeros(1)))
+    assert sum("Nothing was cached" in str(each.message) for each in caught) == 1
 
 
 def test_a_full_cache_drops_what_was_used_longest_ago(folder, monkeypatch):
