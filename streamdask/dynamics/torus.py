@@ -15,6 +15,7 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.kernels import cos_and_sin, filling_kernel, inlined
+from streamdask._utils.memo import memoised
 from streamdask._utils.units import TWO_PI, in_unit
 from streamdask.dynamics.actions import Torus, monomials
 from streamdask.dynamics.frames import Observer
@@ -173,27 +174,32 @@ class TorusMap:
     @cached_property
     def table(self) -> Array:
         """The harmonics summed on a grid (position or velocity, ψ, η, term × axis). It is rebuilt, never sent."""
-        known, orders = len(self.harmonics), np.arange(self.harmonics.shape[1])
-        # A mirror image has the conjugate harmonics, so the quarter turn gives the whole turn in ψ.
-        half = np.concatenate([self.harmonics[:-1], self.harmonics[:0:-1].conj() * MIRROR.astype(np.float32)])
-        turn = np.concatenate([half, half * HALF_TURN.astype(np.float32)])
-        waves = np.stack([turn.real, turn.imag], axis=1).reshape(len(turn), -1)
-        # Straight lines between nodes damp each harmonic by sinc²; raising it beforehand centres the error.
-        rows, cycles = _ROW_REFINEMENT * (known - 1) + 1, np.arange(len(turn) // 2 + 1)
-        gains = np.where(cycles == cycles[-1], 0.5, 1) / np.sinc(cycles / (_ROW_REFINEMENT * len(turn))) ** 2
-        spectra = np.fft.rfft(np.eye(len(turn))) * gains * _ROW_REFINEMENT
-        to_rows = np.fft.irfft(spectra, _ROW_REFINEMENT * len(turn))[:, :rows].T
-        phases = np.outer(np.linspace(0, TWO_PI, _TABLE_COLUMNS + 1), orders)
-        to_columns = np.hstack([np.cos(phases), -np.sin(phases)]) / np.tile(np.sinc(orders / _TABLE_COLUMNS) ** 2, 2)
-        # Sums in double precision round to the same single-precision table with any BLAS, all but always.
-        by_row = np.moveaxis((to_rows @ waves).reshape(rows, -1, TERMS, 2, 3), 3, 0).reshape(2, rows, -1, 3 * TERMS)
-        table = np.zeros((2, rows, _TABLE_COLUMNS + 1, _NODE), np.float32)
-        for half_row in np.ndindex(2, rows):
-            table[half_row][:, : 3 * TERMS] = to_columns @ by_row[half_row]
-        return table
+        return _summed(self.harmonics)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "table"}
+
+
+@memoised
+def _summed(harmonics: Array) -> Array:
+    known, orders = len(harmonics), np.arange(harmonics.shape[1])
+    # A mirror image has the conjugate harmonics, so the quarter turn gives the whole turn in ψ.
+    half = np.concatenate([harmonics[:-1], harmonics[:0:-1].conj() * MIRROR.astype(np.float32)])
+    turn = np.concatenate([half, half * HALF_TURN.astype(np.float32)])
+    waves = np.stack([turn.real, turn.imag], axis=1).reshape(len(turn), -1)
+    # Straight lines between nodes damp each harmonic by sinc²; raising it beforehand centres the error.
+    rows, cycles = _ROW_REFINEMENT * (known - 1) + 1, np.arange(len(turn) // 2 + 1)
+    gains = np.where(cycles == cycles[-1], 0.5, 1) / np.sinc(cycles / (_ROW_REFINEMENT * len(turn))) ** 2
+    spectra = np.fft.rfft(np.eye(len(turn))) * gains * _ROW_REFINEMENT
+    to_rows = np.fft.irfft(spectra, _ROW_REFINEMENT * len(turn))[:, :rows].T
+    phases = np.outer(np.linspace(0, TWO_PI, _TABLE_COLUMNS + 1), orders)
+    to_columns = np.hstack([np.cos(phases), -np.sin(phases)]) / np.tile(np.sinc(orders / _TABLE_COLUMNS) ** 2, 2)
+    # Sums in double precision round to the same single-precision table with any BLAS, all but always.
+    by_row = np.moveaxis((to_rows @ waves).reshape(rows, -1, TERMS, 2, 3), 3, 0).reshape(2, rows, -1, 3 * TERMS)
+    table = np.zeros((2, rows, _TABLE_COLUMNS + 1, _NODE), np.float32)
+    for half_row in np.ndindex(2, rows):
+        table[half_row][:, : 3 * TERMS] = to_columns @ by_row[half_row]
+    return table
 
 
 @filling_kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.kernels import look_up
+from streamdask._utils.memo import memoised
 from streamdask.dynamics.frames import Observer, direction
 from streamdask.dynamics.integrator import FINEST_STEP
 from streamdask.dynamics.nearest import SkyLine
@@ -57,7 +58,13 @@ class SkyTrack:
 
     @cached_property
     def _line(self) -> SkyLine:
-        return SkyLine(self.directions)
+        return _line_through(self.directions)
+
+
+@memoised
+def _line_through(nodes: Array) -> SkyLine:
+    """Equal tracks share a line, and so the cells of the sky that it has worked out."""
+    return SkyLine(nodes)
 
 
 def orbit_through(integrator: Integrator, points: Array, times: Array) -> Array:

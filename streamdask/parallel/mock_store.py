@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from numcodecs import Blosc
 
+from streamdask._utils.memo import memoised
 from streamdask._utils.progress import note, progress_bar
 from streamdask.errors import StreamdaskError
 from streamdask.io.integrity import broken_objects
@@ -22,6 +23,7 @@ from streamdask.parallel.cluster import map_in_order
 from streamdask.parallel.lazy_dataset import DIMENSIONS, chunk_shape
 from streamdask.parallel.visibility import workers_can_see
 from streamdask.simulation.mocks import Chunk, MockMaker
+from streamdask.simulation.sources import Variable
 
 CODEC = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)
 _COORDINATE_CHUNK = 1 << 20
@@ -130,17 +132,23 @@ def _put(store: Store, objects: dict[str, bytes]) -> None:
 
 
 def _metadata(store: Store, maker: MockMaker, realisations: int) -> dict[str, bytes]:
-    shape = (realisations, maker.stars)
+    attributes, chunks = dataset_attributes(store.record, realisations), tuple(store.record["layout"]["chunks"])
+    return _zarr_metadata(maker.variables, (realisations, maker.stars), chunks, attributes)
+
+
+@memoised
+def _zarr_metadata(
+    kinds: dict[str, Variable], shape: tuple[int, int], chunks: tuple[int, int], attributes: dict[str, Any]
+) -> dict[str, bytes]:
+    """xarray and Zarr take longer over this than a small store's stars take to draw."""
     variables = {
         name: (
             DIMENSIONS,
             da.empty(shape, dtype=kind.dtype, chunks=-1),
             {"units": kind.units, "long_name": kind.long_name},
         )
-        for name, kind in maker.variables.items()
+        for name, kind in kinds.items()
     }
-    dataset = xr.Dataset(
-        variables, {"realisation": np.arange(realisations)}, dataset_attributes(store.record, realisations)
-    )
-    encoding = {name: {"chunks": tuple(store.record["layout"]["chunks"]), "compressors": [CODEC]} for name in variables}
+    dataset = xr.Dataset(variables, {"realisation": np.arange(shape[0])}, attributes)
+    encoding = {name: {"chunks": chunks, "compressors": [CODEC]} for name in variables}
     return zarr_objects(dataset, encoding | {"realisation": {"chunks": (_COORDINATE_CHUNK,)}})
