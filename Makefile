@@ -7,7 +7,7 @@ RUN_NOTEBOOKS := $(addprefix build/,$(wildcard notebooks/*.ipynb))
 
 # Two processes fill two cores, so BLAS's own threads would only spin.
 PROCESSES ?= 2
-PYTEST = OMP_NUM_THREADS=1 $(1)/pytest --numprocesses $(PROCESSES) --dist loadfile --no-loadscope-reorder
+PYTEST = OMP_NUM_THREADS=1 $(1)/pytest --numprocesses $(PROCESSES) --dist loadgroup --no-loadscope-reorder
 # glibc would hand each large array back to the system, and a virtual machine is slow to map it again.
 export GLIBC_TUNABLES ?= glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=1073741824:glibc.malloc.hugetlb=1
 QUICK := $(shell grep -v '^\#' tests/quick.txt)
@@ -20,7 +20,7 @@ UV := build/uv/bin/uv
 export UV_PYTHON_DOWNLOADS := never
 
 .PRECIOUS: build/python-%/bin/python
-.PHONY: demo test quick test-lowest test-newest lint docs benchmarks
+.PHONY: demo test quick test-lowest test-newest lint notebooks-run docs benchmarks
 
 .venv/.product: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -67,7 +67,9 @@ $(UV):
 	$(PYTHON) -m venv build/uv
 	build/uv/bin/pip install --quiet uv
 
-docs: .venv/.dev $(RUN_NOTEBOOKS)
+notebooks-run: $(RUN_NOTEBOOKS)
+
+docs: .venv/.dev notebooks-run
 	$(BIN)/python scripts/build_site.py
 
 # A notebook's test leaves its outputs here, so after `make test` no notebook runs again.

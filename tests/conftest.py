@@ -1,16 +1,27 @@
+import gc
 import os
+import runpy
 import shutil
 
 import pytest
 from hypothesis import settings
 
-from support import ROOT, shared_file, unavailable
+from support import ROOT, STARTUP, shared_file, unavailable
 
 # One cache for all tests and their subprocesses, apart from the user's own.
 os.environ.setdefault("STREAMDASK_CACHE", str(ROOT / ".streamdask_cache"))
 # Without these, botocore would look for credentials at the cloud's metadata address.
 os.environ.update(AWS_EC2_METADATA_DISABLED="true", AWS_ACCESS_KEY_ID="test-key", AWS_SECRET_ACCESS_KEY="test-secret")
 os.environ["MPLBACKEND"] = "Agg"
+# Dask's watch on itself keeps a tenth of a core busy even when a cluster is idle.
+os.environ.update(
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+    DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL="2s",
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="500ms",
+    DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL="5s",
+)
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.environ.get("PYTHONPATH")]))
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -49,6 +60,12 @@ def m68_with_maps(m68):
 
 
 @pytest.fixture
+def blank_figures(monkeypatch):
+    """A report's figures are plotted but not rendered, which takes a second or two. For tests that look at none."""
+    monkeypatch.setattr("streamdask.report.page._saved", lambda figure, dpi: b"")
+
+
+@pytest.fixture
 def page():
     """A page in headless Chromium, which can reach only files and this machine's servers."""
     from playwright.sync_api import sync_playwright
@@ -65,9 +82,23 @@ def page():
         browser.close()
 
 
-# The longest files go first, so that neither of two workers is left alone with one at the end.
-LONGEST = ("test_notebooks", "test_inference", "test_failure", "test_measure", "test_docs", "test_commands")
+# One process runs all of such a folder, since its files share costly fixtures. Any other file is a group of its own.
+WHOLE_FOLDERS = ("parallel", "census", "calibration")
+# The longest groups go first, so that neither of two processes is left alone with one at the end.
+LONGEST = (
+    *("test_notebooks", "parallel", "census", "test_measure", "test_inference", "test_field_search", "test_docstrings"),
+    *("test_docs", "test_commands", "calibration", "test_limits", "test_init", "test_installed", "test_selection"),
+    *("test_python", "test_engine", "test_marginal_coverage", "test_esa", "test_to_an_age", "test_selected_stars"),
+)
 
 
+def group_of(item):
+    return item.path.parent.name if item.path.parent.name in WHOLE_FOLDERS else item.path.stem
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the marks in this same hook.
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: LONGEST.index(item.path.stem) if item.path.stem in LONGEST else len(LONGEST))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    items.sort(key=lambda item: LONGEST.index(group_of(item)) if group_of(item) in LONGEST else len(LONGEST))
+    gc.freeze()  # All that has been imported stays.

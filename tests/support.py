@@ -7,6 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
+STARTUP = ROOT / "tests" / "startup"
 
 
 def unavailable(reason):

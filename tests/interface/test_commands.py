@@ -68,6 +68,7 @@ def test_run_writes_the_results_and_a_plain_zarr_grid(results):
     assert float(density.sel(age=3040).sum()) * (0.967 - 0.284) / 150 == pytest.approx(1)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_run_reuses_its_grid_and_keeps_one_that_differs(command, results, members, tmp_path):
     folder = shutil.copytree(results, tmp_path / "again")
     status, output, progress = command(
@@ -84,6 +85,7 @@ def test_run_reuses_its_grid_and_keeps_one_that_differs(command, results, member
     assert summary_in(folder)["n_stars"] > summary_in(results)["n_stars"] and len(list(folder.glob("grid*.zarr"))) == 2
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_fit_needs_only_three_columns_of_a_csv_file(command, results, members, tmp_path):
     Table.read(members)["ra", "dec", "phot_g_mean_mag"].write(tmp_path / "stars.csv")
     assert command("fit", results / "grid.zarr", "--members", tmp_path / "stars.csv", "--out", tmp_path / "fit")[0] == 0
@@ -100,6 +102,7 @@ def test_without_stars_run_analyses_a_mock_and_says_so(command, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["fits", "csv"])
+@pytest.mark.usefixtures("blank_figures")
 def test_fit_takes_what_select_wrote(command, m68, tmp_path, suffix):
     m68.mock_catalogue(1800, rate=8, field_stars=300_000).to_parquet(tmp_path / "rows.parquet")
     rows, stars, grid = tmp_path / "rows.parquet", tmp_path / f"stars.{suffix}", tmp_path / "run" / "grid.zarr"

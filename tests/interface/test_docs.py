@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from urllib.parse import unquote
 
+import matplotlib.pyplot as plt
 import pytest
 import typer
 from public_lists import COPIES, GITHUB, redirected, remote_addresses, serving_public_lists
@@ -60,17 +61,19 @@ def list_server():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, tmp_path, m68, list_server):
-    _ = m68.torus
+def test_python_examples_run(page, tmp_path, monkeypatch, list_server):
+    monkeypatch.chdir(tmp_path)
     example = redirected("\n".join(blocks(page, "python")), list_server)
     assert not remote_addresses(example), "this example would reach another machine"
     (tmp_path / "example.py").write_text(example, encoding="utf-8")
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    runpy.run_path("example.py", run_name="__main__")
+    plt.close("all")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
-def test_command_examples_run(page, tmp_path, monkeypatch, capsys, list_server):
+def test_command_examples_run(page, tmp_path, monkeypatch, capsys, list_server, request):
+    if page.name != "README.md":  # Its example shows that a real list's figures render.
+        request.getfixturevalue("blank_figures")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("no_proxy", "*")
     for line in commands(page):

@@ -63,5 +63,5 @@ def raw_rows(stream):
 
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
-    with real_cluster(tmp_path_factory.mktemp("cluster"), "first", "second") as started:
+    with real_cluster(tmp_path_factory.mktemp("cluster"), "first", "second", dashboard=True) as started:
         yield started

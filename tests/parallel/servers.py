@@ -11,19 +11,20 @@ import matplotlib
 from distributed import Client
 from parallel.harness import BIN, can_mount, free_port, is_listening, running, wait_for, with_own_disk
 
-from support import ROOT, unavailable
+from support import ROOT, STARTUP, unavailable
 
 
 class Cluster:
     """Each process has its own home, cache and working folder. Workers see an empty disk in place of `private`."""
 
-    def __init__(self, root, stack):
+    def __init__(self, root, stack, dashboard):
         self.root, self._stack, self.processes = root, stack, {}
         self.private = root / "private"
         self.private.mkdir()
         self.hides_private = can_mount(self.private)
         file = root / "scheduler.json"
         options = ["--host", "127.0.0.1", "--port", 0, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
+        options += [] if dashboard else ["--no-dashboard"]  # Bokeh takes a second to import.
         scheduler = self._start("scheduler", [BIN / "dask", "scheduler", *options])
         wait_for(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler's address", scheduler)
         self.address = json.loads(file.read_text())["address"]
@@ -66,7 +67,7 @@ class Cluster:
         shutil.copy(ROOT / ".galpyrc", home)
         environment = {
             "PATH": os.environ["PATH"],
-            "PYTHONPATH": str(ROOT),
+            "PYTHONPATH": os.pathsep.join([str(STARTUP), str(ROOT)]),
             "HOME": str(home),
             "MPLCONFIGDIR": matplotlib.get_cachedir(),  # or each worker would index the fonts again
             "OMP_NUM_THREADS": "1",
@@ -80,15 +81,16 @@ class Cluster:
             "AWS_EC2_METADATA_DISABLED": "true",
             "AWS_MAX_ATTEMPTS": "1",
         }
+        environment |= {name: value for name, value in os.environ.items() if name.startswith("DASK_DISTRIBUTED__")}
         process = running(command, self.root / f"{name}.log", cwd=work, env=environment)
         self.processes[name] = self._stack.enter_context(process)
         return self.processes[name]
 
 
 @contextmanager
-def real_cluster(root, *workers):
+def real_cluster(root, *workers, dashboard=False):
     with ExitStack() as stack:
-        cluster = Cluster(root, stack)
+        cluster = Cluster(root, stack, dashboard)
         cluster.observer.get_task_stream()  # The first call starts the recording.
         cluster.add_workers(*workers)
         yield cluster

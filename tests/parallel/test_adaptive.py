@@ -54,7 +54,7 @@ def summaries(folder):
 
 
 @pytest.mark.parametrize("name", ["run", "census"])
-def test_the_same_numbers_as_on_threads(cli, tmp_path, name):
+def test_the_same_numbers_as_on_threads(cli, blank_figures, tmp_path, name):
     command, mark = [name, *WORDS[name], *QUICK, "--out"], tmp_path / "killed"
     assert cli(*command, tmp_path / "threads").status == 0
     with adaptive_cluster(DIE_ONCE.format(within_a_job=name == "census", mark=str(mark))):

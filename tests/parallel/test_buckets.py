@@ -67,6 +67,7 @@ def assert_no_credential(s3, bucket, *logs):
         assert b"-7a1" not in text
 
 
+@pytest.mark.usefixtures("blank_figures")
 @pytest.mark.parametrize("on_workers", [False, True], ids=["threads", "workers"])
 def test_the_commands_with_aws_variables(cli, stream, s3, bucket, direct, relay, members, request, on_workers):
     cluster = request.getfixturevalue("cluster") if on_workers else None

@@ -34,8 +34,12 @@ import os, signal
 from distributed import WorkerPlugin
 
 class Die(WorkerPlugin):
+    def setup(self, worker):
+        self.worker = worker
+
     def transition(self, key, start, finish, **_):
-        if (start, finish) == ("executing", "memory") and "fitted-tables" not in str(key):
+        is_due = (start, finish) == ("executing", "memory") and "fitted-tables" not in str(key)
+        if is_due and hasattr(self.worker, "is_doomed"):
             os.kill(os.getpid(), signal.SIGKILL)
 
 async def dask_setup(worker):
@@ -140,16 +144,17 @@ def test_a_killed_worker_changes_nothing(cli, tmp_path, unbroken_mocks, unbroken
     (tmp_path / "die.py").write_text(DIE_AFTER_ONE_TASK)
     runs = {"grid": (GRID, 60, unbroken_grid), "mocks": (SIMULATE, 12, unbroken_mocks)}
     with ThreadPoolExecutor(1) as pool, real_cluster(tmp_path) as cluster:
+        # Each run has only one worker, which is thus sure to get a task. The one that takes over serves the next run.
+        doomed, options = "first", ["--preload", tmp_path / "die.py"]
+        cluster.add_workers(doomed, options=options)
         for name, (command, count, expected) in runs.items():
-            # The only worker, so that it is sure to get a task.
-            cluster.add_workers(name, options=["--preload", tmp_path / "die.py"])
+            cluster.observer.run(lambda dask_worker: setattr(dask_worker, "is_doomed", True))
             flags = ["--realisations", count, "--out", tmp_path / name, "--scheduler", cluster.address]
             run = pool.submit(cli, *command, *flags)
-            assert cluster.processes[name].status() == -9
-            cluster.add_workers(f"after-{name}")
+            assert cluster.processes[doomed].status() == -9
+            cluster.add_workers(doomed := f"after-{name}", options=options)
             assert run.result(GIVE_UP_SECONDS).status == 0
             assert_same_bits(opened(tmp_path / name), expected)
-            cluster.remove_worker(f"after-{name}")
 
 
 def test_collected_results_leave_the_workers(cluster):

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import contextmanager
 
 import numpy as np
 import psutil
@@ -54,15 +55,18 @@ def test_a_local_cluster_shows_its_progress_and_stops_at_ctrl_c(page, maps, cli,
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
 
         wait_for(process.realisations_done, "progress", process)
-        page.goto(link)
+        with paused(family[1:]):
+            page.goto(link)
+            wait_for(lambda: bars(page), "the bars", process)
         # Six realisations a task. Those that the client has collected must stay in the bar.
         collected = process.realisations_done() // 6
         wait_for(lambda: bars(page).get("collected", (0,))[0] > collected + 3, "progress in the browser", process)
-        shown = bars(page)
+        with paused(family[1:]):
+            shown = bars(page)
+            page.screenshot(path=tmp_path / "dashboard.png")
+            page.close()
         assert shown.keys() == {"fitted-tables", "count-selected", "collected"}
         assert shown["count-selected"][0] > collected + 3 and shown["count-selected"][1] == 1667
-        page.screenshot(path=tmp_path / "dashboard.png")
-        page.close()
 
         process.press_ctrl_c()
         assert process.status() == 130
@@ -73,6 +77,16 @@ def test_a_local_cluster_shows_its_progress_and_stops_at_ctrl_c(page, maps, cli,
     saved = checkpoints(store)[-1]
     assert cli(*grid, "--realisations", saved + 1).err.startswith(f"Grid realisations: {saved}/")
     assert_same_bits(opened(store), Stream.load("m68-paper", SMALL | maps).grid(realisations=saved + 1).dataset)
+
+
+@contextmanager
+def paused(workers):
+    """Or they would keep both cores from the browser."""
+    for worker in workers:
+        worker.suspend()
+    yield
+    for worker in workers:
+        worker.resume()
 
 
 def is_alive(process):

@@ -75,7 +75,7 @@ def test_run_replaces_its_old_results_and_keeps_their_names(frozen, cli, tmp_pat
     assert pd.read_csv(results / "stars.csv").ra.tolist() == stars.ra.tolist()
 
 
-def test_a_census_goes_on_from_its_old_folder_and_keeps_its_names(frozen, cli, tmp_path):
+def test_a_census_goes_on_from_its_old_folder_and_keeps_its_names(frozen, cli, blank_figures, tmp_path):
     out = unpacked("census", tmp_path / "census")
     old = Table.read(out / "census.ecsv")
     folders = [out, *(out / name for name in old["folder"])]

@@ -95,9 +95,10 @@ def test_rich_streams_come_back_from_among_a_million_real_field_rows(m68, m68_fu
     assert np.median(found, axis=0) == pytest.approx((1800, 25), rel=0.03)
 
 
-def test_the_intervals_cover_the_truth(m68, m68_grid):
+def test_the_intervals_cover_the_truth(m68):
+    stream = m68.replace({"grid.age_step_myr": 10})  # The 3,000 fits take a time in proportion to the number of ages.
     levels = {"age_68": 0.6827, "age_95": 0.95}
-    for name, held in studies.coverage_study(m68, m68_grid, 500, seed=0).items():
+    for name, held in studies.coverage_study(stream, stream.grid(realisations=200), 500, seed=0).items():
         assert held["streams"] == 500
         with_rates = {"rate_68": 0.6827, "rate_95": 0.95} if "from the prior" in name or "rich" in name else {}
         for key, level in (levels | with_rates).items():

@@ -186,13 +186,13 @@ def test_each_quality_cut_removes_its_stars(m68):
     assert list(-np.diff(counts[1:9])) == [1, 0, 1, 1, 1, 1, 1]
 
 
-def test_a_cut_without_its_column_is_skipped_and_reported(m68, m68_full_grid):
+def test_a_cut_without_its_column_is_skipped_and_reported(m68):
     atlas = m68.mock_catalogue(3000)[["ra", "dec", "parallax", "pmra", "pmdec", "phot_g_mean_mag", "bp_rp"]]
     selection = m68.select(atlas)
     assert len(selection.stars) > 150
     assert any("pre-selection was skipped" in warning for warning in selection.warnings)
     with pytest.raises(StreamdaskError, match="lack parallax_error"):
-        m68_full_grid.fit(atlas)
+        m68.grid(realisations=1, selection="full").fit(atlas)
 
 
 def test_dereddened_magnitudes_give_the_raw_ones_result(m68_grid, members):
