@@ -5,12 +5,12 @@ Each `Stream`, and each copy that a worker is sent, has parts of its own. Most o
 
 import dataclasses
 import hashlib
-import io
-import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any, TypeVar, cast
+
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,7 +24,7 @@ def memoised(function: F) -> F:
 
     @wraps(function)
     def look_up(*arguments: Any) -> Any:
-        key = _checksum(arguments)
+        key = hashlib.sha256(b"\0".join(_contents(arguments))).digest()
         with lock:
             results[key] = results.pop(key) if key in results else function(*arguments)
             if len(results) > _MOST_KEPT:
@@ -34,18 +34,15 @@ def memoised(function: F) -> F:
     return cast(F, look_up)
 
 
-def _checksum(value: Any) -> bytes:
-    buffer = io.BytesIO()
-    pickler = _FieldsOnly(buffer)
-    pickler.fast = True  # Equal values then give equal bytes, whether or not they share objects.
-    pickler.dump(value)
-    return hashlib.sha256(buffer.getbuffer()).digest()
-
-
-class _FieldsOnly(pickle.Pickler):
-    """Leaves out a dataclass's cached properties. The bytes are only hashed, and never loaded."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if dataclasses.is_dataclass(type(value)):
-            return type(value), tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-        return NotImplemented
+def _contents(value: Any) -> Iterator[bytes]:
+    """All that a value holds, without a dataclass's cached properties. Any other kind must show it all in its repr."""
+    if isinstance(value, np.ndarray):
+        yield from (repr((value.dtype, value.shape)).encode(), value.tobytes())
+    elif dataclasses.is_dataclass(type(value)):
+        yield from _contents([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
+    elif isinstance(value, tuple | list | dict):
+        yield f"{type(value)} of {len(value)}".encode()
+        for member in value.items() if isinstance(value, dict) else value:
+            yield from _contents(member)
+    else:
+        yield repr(value).encode()
