@@ -28,8 +28,7 @@ from streamdask.simulation.seeding import Purpose, generator
 
 T = TypeVar("T")
 
-_STREAMS_PER_TASK = 50
-_NEGLIGIBLE_LOG_LIKELIHOOD = -200.0  # from its maximum
+_STREAMS_PER_TASK = 25
 
 
 @dataclass(frozen=True)
@@ -114,11 +113,7 @@ def posteriors(densities: Densities, bins: AngleBins, counts: Array, prior: Prio
     foreground, complete = ForegroundPrior.of_list(None, prior), CompletenessPrior.of(1.0, prior)
     likelihoods = [SelectedCounts(Counts(bins.lower, bins.upper, row, even), foreground) for row in counts]
     for likelihood, logs in zip(likelihoods, likelihoods[0].log_for_each(densities.shares[seen], counts), strict=True):
-        # A young stream rules out most ages, which then need no more work.
-        best, totals = logs.max(axis=(1, 2)), densities.totals.copy()
-        allowed = best > best.max() + _NEGLIGIBLE_LOG_LIKELIHOOD
-        totals[seen] *= allowed
-        yield Posterior(densities.ages, DrawFits.from_logs(totals[None], logs[allowed]), likelihood, complete, prior)
+        yield Posterior(densities.ages, DrawFits.from_logs(densities.totals[None], logs), likelihood, complete, prior)
 
 
 def draw_foreground_shares(prior: Prior, count: int, rng: np.random.Generator) -> Array:
