@@ -82,6 +82,8 @@ def measured(search: FieldSearch, seed: int) -> tuple[Row, Marginal]:
         "sigma": search.sigma,
         "detected": search.is_detected,
         "width": summary["detection"]["width_factor"],
+        "gain": summary["detection"]["gain_of_counts"],
+        "wider_excess": summary["detection"]["wider_excess"],
         "members": marginal.counted.members(marginal.fit).sum(),
     }, marginal
 
@@ -93,12 +95,12 @@ def empty(number: int) -> Row:
 
 def with_stream(perturbed: bool, number: int) -> Row:
     """Ages follow the prior, from the youngest that an upper limit holds for."""
-    name, rng = CLUSTERS[number % len(CLUSTERS)], np.random.default_rng([number, perturbed])
+    name, rng = CLUSTERS[number % len(CLUSTERS)], np.random.default_rng([number, perturbed, 1])
     (truths, stars_at), config = truths_of(name), model_of(name).parts.config
     galaxy, age = truths.draw(rng, perturbed), rng.uniform(config.field.youngest_for_limit_myr, truths.oldest)
     rate = float(np.exp(rng.uniform(*np.log(STARS))) / stars_at(age))
     stars = galaxy.observed(rng, age, rate, galaxy.template(rng))
-    row = measured(searched(name, stars, 1000 * (1 + perturbed) + number), number)[0]
+    row = measured(searched(name, stars, 1000 * (4 + perturbed) + number), number)[0]
     return {"stream": name, "stars": len(stars["ra"]), "truth": truth_of(galaxy, age, rate)} | row
 
 

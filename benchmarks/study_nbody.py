@@ -1,14 +1,12 @@
 """Observe the Pal 5-like N-body snapshot as a mock, and see whether the fit gives back its Galaxy and its mass loss.
 
-python benchmarks/study_nbody.py SNAPSHOT [--mocks 2] [--draws 64]
+python benchmarks/study_nbody.py SNAPSHOT [--mocks 2] [--draws N]
 
 The run was made in MWPotential2014. The fit is not told so: it starts from the default Galaxy, whose halo is heavier.
-Each particle stands for one star, and takes a mass from the stream file's population, so what is measured is the number
-of stars lost. The particles' own mean mass turns that into a mass.
+Each particle shines by its own mass, and remnants are dark. The fit is told only the slope of the cluster's own stars.
 """
 
 import argparse
-import itertools
 
 import dask
 import numpy as np
@@ -25,9 +23,10 @@ from streamdask.report.text import aligned
 from streamdask.stream import parts_of
 from streamdask.studies.validation.marginal_coverage import estimates_in
 from streamdask.studies.validation.true_streams import MAX_G
+from streamdask.survey.gaia import distance_modulus
 
-METALLICITY = -1.4
-VELOCITY_ERROR_KM_S = 2.0  # of a spectroscopic survey of all the listed stars
+METALLICITY, SUBGIANT_G = -1.4, 3.3
+REMNANTS = 10  # the first of the run's stellar types that is dark
 WINDOW_RAD = [[-0.6, -0.03], [0.03, 0.6]]
 # Stars that have gone further than this are on other wraps, which no search would list.
 SAME_WRAP_RAD = 1.5
@@ -45,8 +44,13 @@ def main() -> None:
     near = np.abs(columns["angle_1"]) < SAME_WRAP_RAD
     sky = truth.orbiting.observer.to_sky(read_snapshot(given.snapshot, None, "galpy")[1][near])
 
+    masses, kinds = np.loadtxt(given.snapshot, usecols=(0, 8)).T
+    bound = masses[~(columns["stripping_age"] > 0) & (kinds < REMNANTS) & (masses > 0.2) & (masses < 0.8)]
+    counts, edges = np.histogram(bound, np.geomspace(0.2, 0.8, 9))
+    slope = np.polyfit(np.log(edges[1:]), np.log(counts / np.diff(edges)), 1)[0]
     overrides = {"cluster": run.config.cluster.model_dump(exclude_none=True), "window.angle_rad": WINDOW_RAD}
-    stream = predict("N-body", metallicity=METALLICITY, overrides=overrides).replace({"search.completeness": 1})
+    stream = predict("N-body", metallicity=METALLICITY, overrides=overrides)
+    stream = stream.replace({"search.completeness": 1, "published.mass_function_slope": slope})
     parts = parts_of(stream)
     places = parts.footprint.locate({"ra": sky[0], "dec": sky[1]})
 
@@ -60,30 +64,33 @@ def main() -> None:
     print(f"The cluster is {run.config.cluster.distance_kpc:.1f} kpc away, and the window shows {shown:.0f} Myr.")
     print(f"The stars lost in that time weigh {star_mass:.3f} M☉, and the population's {parts.gaia.masses.mean:.3f}.")
     print(f"The circular speeds at the Sun and 20 kpc are {true.round(1)}, and the prior's {start.round(1)} km/s.")
+    print(f"The cluster's own stars have the slope {slope:.2f}.")
     print("Each cell has the median and the 95% interval.")
 
     def cell(estimate: dict, scale: float = 1.0, digits: int = 2) -> str:
         values = (f"{scale * each:.{digits}f}" for each in (estimate["median"], *estimate["95"]))
         return "{} ({} to {})".format(*values)
 
+    # The run's stars end their lives at another mass than the isochrone's, so masses are scaled to meet at the tip.
+    isochrone, giants = parts.gaia.isochrone, (kinds >= 2) & (kinds < REMNANTS)
+    initial = masses * isochrone.mass[np.argmax(isochrone.g < SUBGIANT_G)] / masses[kinds == 1].max()
+    initial[giants] = np.random.default_rng(0).uniform(initial[kinds == 1].max(), isochrone.mass[-1], giants.sum())
+    absolute_g, colours = (each[near] for each in isochrone.light(np.where(kinds < REMNANTS, initial, np.nan)))
+    shining = counted & np.isfinite(absolute_g)
+    sky, light = sky[:, shining], ((absolute_g + distance_modulus(sky[2]))[shining], colours[shining])
+
     oldest = run.escapers.oldest
     table = [
         ("mock", "stars", "km/s at 20 kpc", "flattening", "N_T", "M☉/Myr/arm", "age (Myr)", "withdrawn for"),
         ("truth", "", f"{true[1]:.1f}", "1", f"{rate:.2f}", f"{rate * star_mass:.2f}", f"{oldest:.0f}", ""),
     ]
-    for seed, has_velocities in itertools.product(range(given.mocks), (False, True)):
-        rng = np.random.default_rng(seed)
-        stars = places | parts.gaia.observe(sky, places["direction"], rng)
-        if has_velocities:
-            stars["radial_velocity"] = rng.normal(sky[5], VELOCITY_ERROR_KM_S)
-            stars["radial_velocity_error"] = np.full(len(sky[5]), VELOCITY_ERROR_KM_S)
-        stars = take(stars, counted & stars["detected"] & (stars["phot_g_mean_mag"] < MAX_G))
-        listed = {name: values for name, values in stars.items() if name not in ("mass", "detected", "direction")}
-        row = estimates_in(stream.measure(pd.DataFrame(listed), draws=given.draws, realisations=2, seed=seed).summary)
+    for seed in range(given.mocks):
+        stars = parts.gaia.observe_light(sky, places["direction"][shining], *light, np.random.default_rng(seed))
+        stars = take(stars, stars["phot_g_mean_mag"] < MAX_G)
+        row = estimates_in(stream.measure(pd.DataFrame(stars), draws=given.draws, realisations=2, seed=seed).summary)
         age = f"above {row['age']['95'][0]:.0f}" if row["is_lower_limit"] else cell(row["age"], digits=0)
-        cells = cell(row["speed"], digits=1), cell(row["flattening"]), cell(row["rate"]), cell(row["rate"], star_mass)
-        label = f"{seed}, with velocities" if has_velocities else f"{seed}, Gaia alone"
-        table.append((label, str(len(stars["ra"])), *cells, age, ", ".join(row["doubts"])))
+        cells = cell(row["speed"], digits=1), cell(row["flattening"]), cell(row["rate"]), cell(row["mass_loss"])
+        table.append((str(seed), str(len(stars["ra"])), *cells, age, ", ".join(row["doubts"])))
     print(aligned(table))
 
 

@@ -5,13 +5,18 @@ from typing import Annotated
 from typer import Option
 
 from streamdask.cli import options
+from streamdask.cli.query import Archive, FromArchiveOption, chosen_archive
 
 
 def census(
     *,
     members: Annotated[
-        str, Option(metavar="PATH", help="An HDF5 file, a folder of lists, or one table with a column of names.")
-    ],
+        str | None, Option(metavar="PATH", help="An HDF5 file, a folder of lists, or one table with a column of names.")
+    ] = None,
+    catalogue: Annotated[
+        str | None, Option(metavar="PATH", help="Gaia's rows, in which to search for streams.")
+    ] = None,
+    from_archive: FromArchiveOption = False,
     clusters: Annotated[str | None, Option(metavar="TABLE", help="Your own figures of the clusters.")] = None,
     out: options.ResultsOption,
     metallicities: Annotated[str | None, Option(metavar="TABLE", help="The clusters' metallicities.")] = None,
@@ -29,6 +34,7 @@ def census(
     realisations: options.GridRealisationsOption = None,
     max_g: options.MaxG,
     reading: options.ReadingWhole,
+    archive: Archive,
     seed: options.SeedOption = 0,
     computing: options.Computing,
 ) -> None:
@@ -38,9 +44,15 @@ def census(
     from streamdask.report.atlas_text import describe_census
     from streamdask.studies.census import census_run
 
+    others = {"members": members is not None, "catalogue": catalogue is not None}
+    archive = chosen_archive(
+        from_archive, archive, **others, column=reading.columns, where=reading.where, dereddened=reading.dereddened
+    )
     with computing:
         table = census_run.census(
             members,
+            catalogue=catalogue,
+            from_archive=archive,
             clusters=clusters,
             out=out,
             metallicities=metallicities,

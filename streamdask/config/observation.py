@@ -22,6 +22,39 @@ class Population(Section):
     )
 
 
+class MassPrior(Section):
+    """What is assumed of the lost stars that Gaia does not see, and of the cluster's past mass.
+
+    The paper's method and a fixed Galaxy use none of this. They keep the stream file's mass and mass function.
+    """
+
+    falls: bool = Field(
+        default=True,
+        description="whether the past mass is today's plus what the stream carried off; a mass history comes first",
+    )
+    unsteadiness: Positive = Field(
+        default=0.2, le=2, description="the deviation of ln(the past loss over a steady one); a guess that moves little"
+    )
+    slope: Annotated[Interval, within(-4, 3)] | None = Field(
+        default=None,
+        description="uniform, of the lost stars' dN/dm, where Kroupa's is −1.65; by default it starts from today's",
+    )
+    steepening: Positive = Field(
+        default=0.5,
+        le=2,
+        description="that default runs to Kroupa's, or this far past today's slope, since light stars leave first",
+    )
+    white_dwarf_share: tuple[NonNegative, NonNegative] = Field(
+        default=(0.0, 1.0), description="uniform; at 1 they are lost as readily as stars at the turn-off"
+    )
+    isochrone_error_mag: NonNegative = Field(
+        default=0.1, le=1, description="as much as 1.4 Gyr of age or 0.5 dex of metallicity moves PARSEC's star counts"
+    )
+    bright_absolute_g: float = Field(
+        default=4.0, ge=0, le=10, description="the loss of stars brighter than this is reported too; about the turn-off"
+    )
+
+
 class Survey(Section):
     """Gaia's errors and completeness, and the dust.
 

@@ -8,7 +8,7 @@ from streamdask.config.base import Interval, NonNegative, Positive, Section, wit
 from streamdask.config.cuts import ColourMagnitude, Control, Neighbours, Preselection, Query, Track, Window
 from streamdask.config.galaxy import Cluster, GalaxyPrior, Potential, Sun
 from streamdask.config.model import Model
-from streamdask.config.observation import Population, Survey
+from streamdask.config.observation import MassPrior, Population, Survey
 from streamdask.config.search import Search
 from streamdask.errors import Notice
 
@@ -55,6 +55,10 @@ class Prior(Section):
     weight_of_probabilities: Positive = Field(
         default=6.0, description="a list's own probabilities fix its purity as well as this many checked stars would"
     )
+    trusted_probabilities: Annotated[Interval, within(0, 1)] = Field(
+        default=(0.3, 0.65),
+        description="with a mean below the first they only rank the stars, and above the second they give the purity",
+    )
     completeness: Annotated[Interval, within(0.001, 1)] = Field(
         default=(0.1, 1.0),
         description="uniform, for a list that states none; two published lists of one stream share 42% of their stars",
@@ -92,6 +96,13 @@ class Membership(Section):
     max_dispersion_km_s: Positive = Field(
         default=15.0, description="in each component of velocity; GD-1's cocoon has half that too"
     )
+    least_room: tuple[Positive, Positive] = Field(
+        default=(5.0, 3.0),
+        description="those two limits are at least so many of the model's widths, for a heavy cluster's hot stream",
+    )
+    least_envelope_ratio: float = Field(
+        default=2.0, ge=1, description="an envelope's width on the sky over the core's; a narrower one is more core"
+    )
     max_envelope_share: NonNegative = Field(
         default=0.75, lt=1, description="of the members; a stream has a core, and M68's holds over a third"
     )
@@ -107,6 +118,10 @@ class Membership(Section):
         description="the prior's median of the bend, as a share of the distance along the stream, from the bar and LMC",
     )
     model_error_spread: Positive = Field(default=0.7, le=3, description="the deviation of that share's logarithm")
+    roughness: NonNegative = Field(
+        default=2.0,
+        description="multiplies what a linear ridge misses; with 1, the Galaxy's errors were 13% too small in mocks",
+    )
     arm_shift: NonNegative = Field(
         default=0.5, description="each arm's 1σ shift on the sky, in widths, since stars' release is not exact"
     )
@@ -121,11 +136,22 @@ class Membership(Section):
     )
 
 
+class Mask(Section):
+    """A circle of sky that the fit of the field leaves out."""
+
+    name: str
+    centre_deg: tuple[float, Annotated[float, within(-90, 90)]] = Field(description="ICRS [ra, dec]")
+    radius_deg: Positive = Field(le=30)
+
+
 class FieldFit(Section):
     """The search for the stream among Gaia's own rows, and the fit of the field beside it."""
 
     detection_sigma: Positive = Field(default=5.0, description="below this significance there is only an upper limit")
     decoys: int = Field(default=24, ge=8, le=10_000, description="the searches where there is no stream, which set it")
+    least_gain: NonNegative = Field(
+        default=8.0, description="in ln L, once wider structures are fitted; below it, 4σ, a detection is withdrawn"
+    )
     half_width_deg: Positive | None = Field(
         default=None,
         le=12,
@@ -138,6 +164,7 @@ class FieldFit(Section):
         default=0.3, description="the prior's deviation of ln(the stream's width over the model's)"
     )
     mask_pc: Positive = Field(default=100.0, description="the radius masked about each known cluster: a Jacobi radius")
+    masks: tuple[Mask, ...] = Field(default=(), description="further circles; a census masks crossing streams so")
     quality_share: Positive = Field(
         default=0.95,
         le=1,
@@ -175,6 +202,9 @@ class Trust(Section):
         default=0.15, description="in a fixed Galaxy, of stars over 3σ from the stream's motion; clean mocks have 3%"
     )
     min_stars: NonNegative = Field(default=15, description="with fewer members the prior decides the result")
+    max_cluster_mass_msun: Positive = Field(
+        default=1e7, description="at the stream's start; ω Cen, the heaviest cluster, has 4 million today"
+    )
     max_noise: Positive = Field(
         default=0.05, description="of the age's posterior, in total variation; draws are added until it is reached"
     )
@@ -213,6 +243,7 @@ class Config(Section):
     grid: GridAxes = GridAxes()
     prior: Prior = Prior()
     galaxy_prior: GalaxyPrior = GalaxyPrior()
+    mass_prior: MassPrior = MassPrior()
     membership: Membership = Membership()
     field: FieldFit = FieldFit()
     trust: Trust = Trust()

@@ -8,7 +8,7 @@ from scipy.special import pdtrc
 from streamdask._utils.arrays import Array
 
 _RADII_DEG, _RING_DEG, _FIELD_DEG = (0.05, 0.15), (0.3, 0.75), 1.5
-_CHANCE, _FEWEST_STARS, _MOST_CLUMPS = 1e-7, 5, 20
+_CHANCE, _FEWEST_STARS, MOST_CLUMPS = 1e-7, 5, 20
 _PAIR_DEG = 0.05
 _MASKS_DEG = np.arange(0.3, 1.21, 0.15)
 
@@ -22,7 +22,7 @@ def find_clumps(directions: Array, width_deg: float) -> list[tuple[Array, float]
     from scipy.spatial import KDTree
 
     clumps: list[tuple[Array, float]] = []
-    while len(directions) and len(clumps) < _MOST_CLUMPS:
+    while len(directions) and len(clumps) < MOST_CLUMPS:
         tree, radii = KDTree(directions), np.array(_RADII_DEG)[:, None]
         within = np.array(
             [tree.query_ball_point(directions, np.radians(each), return_length=True) for each in _RADII_DEG]

@@ -17,8 +17,6 @@ _QUANTILES = (np.arange(200) + 0.5) / 200
 _SHARE_EDGES = -np.expm1(np.log(1e-3) * np.linspace(0, 1, 257) ** 2)
 _SHARES = (_SHARE_EDGES[1:] + _SHARE_EDGES[:-1]) / 2
 _NEGLIGIBLE = 1e-12
-# A list's probabilities only rank its stars if their mean is below the first, and give its purity above the second.
-_TRUSTED_MEANS = (0.3, 0.65)
 _UNUSUAL_MEMBERS = 2.0  # So many of the rejected stars may be members after all.
 
 
@@ -95,7 +93,7 @@ class ForegroundPrior:
         if prior.foreground_share > 0:
             some = np.diff(betainc(1, 1 / prior.foreground_share - 1, _SHARE_EDGES))
             probability = np.append(prior.chance_of_no_foreground, (1 - prior.chance_of_no_foreground) * some)
-        if listed is not None and (trust := trust_in(listed)):
+        if listed is not None and (trust := trust_in(listed, prior)):
             mean, weight = max(1 - np.nanmean(listed), 0.02), prior.weight_of_probabilities
             own = np.diff(betainc(weight * mean, weight * (1 - mean), _SHARE_EDGES), prepend=0)
             probability = trust * own + (1 - trust) * probability
@@ -141,10 +139,10 @@ class ForegroundPrior:
         return ForegroundPrior(-np.expm1(mean), total / total.sum(), scatter, self.control_mean, self.control_shape)
 
 
-def trust_in(listed: Array) -> float:
+def trust_in(listed: Array, prior: Prior) -> float:
     """The weight, from 0 to 1, that a list's own probabilities get as a measure of its purity."""
     known = listed[np.isfinite(listed)]
-    return float(np.interp(known.mean(), _TRUSTED_MEANS, (0, 1))) if len(known) else 0.0
+    return float(np.interp(known.mean(), prior.trusted_probabilities, (0, 1))) if len(known) else 0.0
 
 
 def equally_likely(share: Share) -> Array:

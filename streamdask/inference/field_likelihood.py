@@ -2,7 +2,8 @@
 
 A cell expects μ·s + a·q stars. μ is the number of the stream's stars in its bin along the stream, and s their share in
 the cell. q is the field's smooth shape across the stream, and a its amplitude, which is free in each (bin, class) and
-is integrated out. That leaves a likelihood of μ in each bin, which clumps and gaps multiply by a Gamma variable.
+is integrated out. So is a *hump* on that shape, where a wider stream crosses or an envelope lies. That leaves a
+likelihood of μ in each bin, which clumps and gaps multiply by a Gamma variable.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logit, logsumexp, softmax
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.kernels import kernel
@@ -22,6 +23,10 @@ _AMPLITUDE_SHAPE, _NEIGHBOURING_BINS = 3.0, 2.0
 _SLOPE_AND_CURVE = np.array([2.0, 1.0])  # the 1σ priors of the field's logarithm at the band's edge
 _BUMP_SIZES, _BUMP_CHANCES = (0.0, 0.3, 1.0), (0.9, 0.07, 0.03)
 _CHANCE_OF_INTRUDER, _RICHEST_INTRUDER = 0.003, 100.0  # in a bin, and as a multiple of the stream's stars there
+# A hump's 1σ width in the model's, its middle in its own widths, and its height over the field in each class.
+_HUMP_WIDTHS, _HUMP_MIDDLES = (2.3, 3.4, 5.0), (-0.8, -0.3, 0.3, 0.8)
+_HUMP_HEIGHTS, _CHANCE_OF_HUMP, _LEAST_SHARE = np.array([0, 0.3, 0.8, 1.8, 4, 10, 30]), 0.05, 0.02
+_ROUGH_FACTORS = 1.6 ** np.arange(-2, 8)  # A field that took in some of the stream leaves too rough a μ.
 _FEWEST_STARS, _WIDEST_STEP = 1e-3, 0.1
 
 
@@ -52,8 +57,7 @@ def field_shapes(counts: Array, areas: Array, across: Array, scale: float) -> Ar
 
 def usual_amplitudes(counts: Array, totals: Array) -> Array:
     """Share the `totals` of each bin among the classes, as the `counts` (bin, class) of it and its neighbours are."""
-    index = np.arange(len(counts))
-    nearby = np.exp(-0.5 * ((index - index[:, None]) / _NEIGHBOURING_BINS) ** 2) @ counts + 0.3
+    nearby = _nearness(len(counts)) @ counts + 0.3
     return np.maximum(totals, 0.3)[:, None] * nearby / nearby.sum(axis=1, keepdims=True)
 
 
@@ -66,28 +70,47 @@ def shrunk_amplitudes(counts: Array) -> Array:
 class Cells:
     """`stars`, the `stream`'s shares and the `field`'s shape are by (bin, class, cell across).
 
-    `usual` is the prior's mean of the field's amplitude, by (bin, class).
+    `usual` is the prior's mean of the field's amplitude, by (bin, class). A bin has the `hump`
+    (bin, cell across), whose heights have the prior `heights` (height, bin, class).
     """
 
     stars: Array
     stream: Array
     field: Array
     usual: Array
+    hump: Array | None = None
+    heights: Array | float = 1.0
 
-    def fit(self, members: Array) -> tuple[Array, Array]:
-        """Return ln L by (bin, value), and the field's amplitudes by (bin, class, value), at values of μ."""
-        arrays = (
-            np.array(each, float, order="C") for each in (self.stars, self.stream, self.field, self.usual, members)
-        )
-        logs, amplitudes = _integrate_field(*arrays)
-        return logs, amplitudes
+    def with_humps(self, middles: Array, members: Array) -> Cells:
+        """Let each bin's neighbours choose its hump, and the prior of its heights. One bin could not tell it apart.
+
+        `middles` are those of the cells, and `members` are rough values of μ.
+        """
+        shapes = np.exp(-0.5 * np.square([middles / each - at for each in _HUMP_WIDTHS for at in _HUMP_MIDDLES]))
+        trials, index = np.outer(members, _ROUGH_FACTORS), np.arange(len(members))
+        own = np.array([np.moveaxis(replace(self, hump=each[None])._rows(trials)[0], -1, 0) for each in shapes])
+        pooled = _nearness(len(members)) @ own  # by (shape, factor, height, bin, class)
+        logs = -0.5 * np.log(_ROUGH_FACTORS)[:, None] ** 2
+        plain = logsumexp(logs + pooled[0, :, 0].sum(axis=-1), axis=0)
+        humped = logs + np.sum(logsumexp(pooled, axis=2) - np.log(len(_HUMP_HEIGHTS)), axis=-1)
+        chance = expit(logsumexp(humped, axis=(0, 1)) - plain + logit(_CHANCE_OF_HUMP / len(shapes)))
+        best = logsumexp(humped, axis=1).argmax(axis=0)
+        by_factor = softmax((pooled - own)[best, :, :, index], axis=2)
+        heights = np.einsum("bf,bfhc->hbc", softmax(humped[best, :, index], axis=1), by_factor) + _LEAST_SHARE
+        heights *= chance[:, None] / heights.sum(axis=0)
+        heights[0] += 1 - chance[:, None]
+        return replace(self, hump=shapes[best], heights=heights)
+
+    def log_likelihood(self, members: Array) -> Array:
+        """Return ln L by (bin, value), at values (bin, value) of μ."""
+        return logsumexp(self._rows(members)[0] + self._log_heights, axis=0).sum(axis=1)
 
     def clumped(self, members: Array, clumpings: Array) -> Array:
         """Return ln L over that of no stream by (bin, value, clumping), for values of μ at even steps of its logarithm.
 
         Any bin may also hold something that is not the stream, and must not decide the fit alone.
         """
-        plain = self.fit(np.pad(members, ((0, 0), (1, 0))))[0]
+        plain = self.log_likelihood(np.pad(members, ((0, 0), (1, 0))))
         plain, ratios = plain[:, 1:] - plain[:, :1], np.log(members[0] / members[0, :, None])
         peaks, richer = plain.max(axis=1, keepdims=True), (ratios >= 0) / np.sum(ratios[0] < np.log(_RICHEST_INTRUDER))
         kernels = [softmax(size * (ratios - np.expm1(ratios)), axis=1) for size in np.maximum(clumpings, 1e-3) ** -2.0]
@@ -95,9 +118,36 @@ class Cells:
         logs = [np.log(heights @ (each + _CHANCE_OF_INTRUDER * richer).T + 1e-300) + peaks for each in kernels]
         return np.stack(logs, axis=-1)
 
-    def expected(self, members: Array) -> tuple[Array, Array]:
-        """Return the stream's and the field's stars in each cell, for one value of μ in each bin."""
-        return members[:, None, None] * self.stream, self.fit(members[:, None])[1] * self.field
+    def expected(self, members: Array) -> tuple[Array, Array, Array]:
+        """Return the stars in each cell of the stream, of the field, and of the humps among those, for each bin's μ."""
+        logs, amplitudes = self._rows(members[:, None])
+        amplitudes = amplitudes * softmax(logs + self._log_heights, axis=0)
+        field = np.sum(amplitudes * self._fields, axis=0)
+        return members[:, None, None] * self.stream, field, field - amplitudes.sum(axis=0) * self.field
+
+    def _rows(self, members: Array) -> tuple[Array, Array]:
+        """Return ln L and the field's amplitudes by (hump's height, bin, class, value)."""
+        stars, stream, usual, members = (
+            np.array(each, float, order="C") for each in (self.stars, self.stream, self.usual, members)
+        )
+        found = [_integrate_field(stars, stream, np.ascontiguousarray(each), usual, members) for each in self._fields]
+        logs, amplitudes = np.swapaxes(found, 0, 1)
+        return logs, amplitudes
+
+    @property
+    def _fields(self) -> Array:
+        if self.hump is None:
+            return self.field[None].astype(float)
+        return self.field * (1 + np.multiply.outer(_HUMP_HEIGHTS, self.hump[:, None]))
+
+    @property
+    def _log_heights(self) -> Array:
+        return np.log(np.maximum(self.heights, 1e-300))[..., None]
+
+
+def _nearness(bins: int) -> Array:
+    index = np.arange(bins)
+    return np.exp(-0.5 * ((index - index[:, None]) / _NEIGHBOURING_BINS) ** 2)
 
 
 @dataclass(frozen=True)
@@ -163,7 +213,7 @@ class FieldCounts:
 def _integrate_field(stars: Array, stream: Array, field: Array, usual: Array, members: Array) -> tuple[Array, Array]:
     """Newton's method reaches each amplitude from above, and Laplace's method integrates over its logarithm."""
     bins, classes, cells = stars.shape
-    logs, amplitudes = np.zeros(members.shape), np.empty((bins, classes, members.shape[1]))
+    logs, amplitudes = np.empty((bins, classes, members.shape[1])), np.empty((bins, classes, members.shape[1]))
     for index in range(bins):
         for row in range(classes):
             rate = field[index, row].sum() + _AMPLITUDE_SHAPE / usual[index, row]
@@ -188,7 +238,7 @@ def _integrate_field(stars: Array, stream: Array, field: Array, usual: Array, me
                     value -= own
                     if stars[index, row, cell] > 0:
                         value += stars[index, row, cell] * np.log(own + amplitude * field[index, row, cell] + 1e-300)
-                logs[index, column] += value
+                logs[index, row, column] = value
                 amplitudes[index, row, column] = amplitude
     return logs, amplitudes
 

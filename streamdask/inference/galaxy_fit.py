@@ -11,24 +11,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, softmax
+from scipy.special import chdtrc
 
 from streamdask._utils.arrays import Array
+from streamdask.inference.linear_ridge import Probes, RidgeAt, linearise, steps_across
 from streamdask.inference.membership import MembershipProbabilities, Mixture, StreamLimits
 from streamdask.inference.model_error import ERRORS, ModelError, error_posterior, solve
 from streamdask.inference.observations import OBSERVABLES, SIZE, Observations, Ridge
-from streamdask.inference.secants import Line, RidgeAt, averaged, linearise
 
 ROUNDS = 7
 # A fit has converged once Newton's next step would be shorter than this, in the posterior's σ over all parameters.
 CONVERGED_STEP = 1.5
-_SHORT_STEP, _PATIENT_ROUNDS = 0.7, 4  # The first rounds aim for a shorter step.
+_POOLED_ROUNDS = 3  # So many rounds near the best fit give its slopes.
 _NEAR_STEP = 5.0
 _EM_STEPS, _SETTLED = 40, 0.02
 _TRIALS_PER_ROUND = 4
 _WIDE_CORE = 1.5
 _CLEAR_GAIN = 5.0  # in the logarithm of the evidence
-_SCAN_REACH, _SCAN_STEP = 3.6, 0.4
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,9 @@ def fit_galaxy(
     errors: ModelError,
     limits: StreamLimits,
     advance: Callable[[int], None],
-    rough: int | None = None,
     start: Array | None = None,
 ) -> GalaxyPosterior:
-    """`advance` is told of each of the `ROUNDS`. The parameter `rough` may have several maxima, and is scanned.
+    """`advance` is told of each of the `ROUNDS`.
 
     `start` is the centre of the stars' ridge, if a search has found it.
     """
@@ -85,10 +83,10 @@ def fit_galaxy(
     wide = Mixture.usual(limits, len(stars.nodes), wider=4 if start is None else 1.3)
     correction = 0 * ridge.centre if start is None else start - ridge.centre
     fit = GalaxyPosterior(place, 0.5 * np.eye(parameters), ridge, correction, wide, 0.0, 0.0, np.inf, 0)
-    lines: list[Line] = []
+    probes: list[Probes] = []
     for done in range(1, ROUNDS + 1):
-        lines.append(linearise(ridge_at, place, ridge, fit.root))
-        ridge, slopes, curves = averaged(lines, place)
+        probes.append(Probes.along(ridge_at, place, ridge, steps_across(fit.root, done)))
+        ridge, slopes, curves = linearise(probes, place, ridge)
         slopes, model = errors.smoother @ slopes, errors.including(curves)
         fit, members = _fit_linear(stars, fit, place, ridge, slopes, model)
         if done == 1 and start is None:  # A core that began wide may have swallowed the envelope.
@@ -97,19 +95,18 @@ def fit_galaxy(
             hot = _fit_linear(stars, _hot_start(stars, fit), place, ridge, slopes, model)
             if hot[0].log_evidence > fit.log_evidence + _CLEAR_GAIN:
                 fit, members = hot
-        if fit.last_step < (_SHORT_STEP if done < _PATIENT_ROUNDS else CONVERGED_STEP) or done == ROUNDS:
+        if (fit.has_converged and len(probes) >= _POOLED_ROUNDS) or done == ROUNDS:
             advance(ROUNDS + 1 - done)
             break
         # Near the best fit, single orbits are too rough to judge a step by, so Newton's is taken.
         if fit.last_step < _NEAR_STEP and done > 1:
             place = fit.mean
         else:
-            place, lines = _descend(ridge_at, place, ridge, fit, slopes, members, model), []
+            place, probes = _descend(ridge_at, place, ridge, fit, slopes, members, model), []
         ridge = ridge_at(place)
         advance(1)
     # The last linear step is short, or else it cannot be trusted.
-    fit = replace(fit, mean=fit.mean if fit.has_converged else place, rounds=done)
-    return fit if rough is None else _scan(ridge_at, fit, rough, slopes, members, model)
+    return replace(fit, mean=fit.mean if fit.has_converged else place, rounds=done)
 
 
 def log_likelihood(stars: Observations, ridge: Ridge, fit: GalaxyPosterior, model: ModelError) -> float:
@@ -121,46 +118,6 @@ def log_likelihood(stars: Observations, ridge: Ridge, fit: GalaxyPosterior, mode
         amplitudes, precision, _ = solve(shapes, matrix, vector - matrix @ ridge.centre.ravel())
         members.recentre(ridge.centre + (shapes @ amplitudes).reshape(-1, SIZE))
     return members.log_likelihood - float(amplitudes @ amplitudes + np.linalg.slogdet(precision)[1]) / 2
-
-
-def _scan(
-    ridge_at: RidgeAt,
-    fit: GalaxyPosterior,
-    rough: int,
-    slopes: Array,
-    members: MembershipProbabilities,
-    model: ModelError,
-) -> GalaxyPosterior:
-    """Step one parameter across its prior with real orbits, and give the Gaussian the moments of the whole mixture."""
-    matrix, vector = members.normal_equations()
-    count, others = len(fit.mean), slopes * (np.arange(len(fit.mean)) != rough)
-    logs, means, covariances, centres = [], [], [], []
-    for value in np.arange(-_SCAN_REACH, _SCAN_REACH + _SCAN_STEP / 2, _SCAN_STEP):
-        place = fit.mean + (value - fit.mean[rough]) * _conditional_slope(fit.root, rough, value - fit.mean[rough])
-        origin = ridge_at(place).centre.ravel() - others @ place
-        pull = vector - matrix @ origin
-        probability, evidence = error_posterior(model, others, matrix, pull)
-        design = np.hstack([others, model.scaled(float(np.sqrt(probability @ ERRORS**2)))])
-        amplitudes, precision, _ = solve(design, matrix, pull)
-        mean, covariance = amplitudes[:count], np.linalg.inv(precision)[:count, :count]
-        mean[rough], covariance[rough, rough] = value, (_SCAN_STEP / 2) ** 2
-        logs.append(evidence + origin @ (vector + pull) / 2 - value**2 / 2)
-        means.append(mean)
-        covariances.append(covariance)
-        centres.append((origin + others @ mean).reshape(-1, SIZE))
-    weights = softmax(np.nan_to_num(logs, nan=-np.inf))
-    mean, best = weights @ means, centres[int(np.argmax(weights))]
-    covariance = np.tensordot(weights, covariances, 1) + (np.transpose(means - mean) * weights) @ (means - mean)
-    variances, axes = np.linalg.eigh(covariance)
-    ridge, correction = replace(fit.ridge, centre=best), fit.ridge.centre + fit.correction - best
-    return replace(fit, mean=mean, root=axes * np.sqrt(variances) @ axes.T, ridge=ridge, correction=correction)
-
-
-def _conditional_slope(root: Array, index: int, step: float) -> Array:
-    """How all the parameters follow one of them in the posterior. Far from the best fit, they stop following."""
-    covariance = root @ root[index]
-    follows = covariance / covariance[index] * min(1.0, 2 * np.sqrt(covariance[index]) / max(abs(step), 1e-9))
-    return np.where(np.arange(len(root)) == index, 1.0, follows)
 
 
 def _narrow_starts(fit: GalaxyPosterior) -> list[GalaxyPosterior]:
@@ -197,7 +154,7 @@ def _fit_linear(
     for _ in range(_EM_STEPS):
         members = MembershipProbabilities(stars, replace(ridge, centre=centre), mixture)
         matrix, vector = members.normal_equations()
-        probability, _ = error_posterior(model, slopes, matrix, vector - matrix @ origin)
+        probability = error_posterior(model, slopes, matrix, vector - matrix @ origin)
         error = float(np.sqrt(probability @ ERRORS**2))
         design = np.hstack([slopes, model.scaled(error)])
         amplitudes, precision, _ = solve(design, matrix, vector - matrix @ origin)

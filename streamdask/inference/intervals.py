@@ -79,6 +79,15 @@ class Distribution:
                     found.append(int(index))
         return sorted(found, key=lambda index: -density[index])
 
+    def plus(self, offsets: Array, probability: Array) -> Distribution:
+        """Return the distribution of this quantity plus an independent one. The cells must be even."""
+        step = self.values[1] - self.values[0]
+        places, parts = np.divmod((offsets - offsets.min()) / step, 1)
+        shares = np.append(1 - parts, parts) * np.tile(probability, 2)
+        summed = np.convolve(self.probability, np.bincount(np.append(places, places + 1).astype(int), shares))
+        nodes = self.values[0] + offsets.min() + step * np.arange(len(summed))
+        return Distribution(nodes, edges_around(nodes), summed)
+
     def distance_to(self, other: Distribution) -> float:
         """Return the total variation distance to another distribution over the same cells."""
         return float(np.abs(self.probability - other.probability).sum() / 2)

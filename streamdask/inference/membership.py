@@ -19,7 +19,6 @@ _USUAL_WIDTHS = np.array([[1.0, 1.0], [4.0, 2.5]])  # (core or envelope, on the 
 _USUAL_SHARES = np.array([0.8, 0.15, 0.05])
 _FOREGROUND_SCALES = np.array([3.0, 0.5, 2.0, 2.0, 100.0, 0.3])  # the observables, and then the colour
 _PRIOR_STARS, _PRIOR_STARS_OF_SCALES = 6.0, 2.0
-_NARROWEST_ENVELOPE = np.array([2.0, 1.0])  # in the core's widths
 
 
 @dataclass(frozen=True)
@@ -28,17 +27,18 @@ class StreamLimits:
 
     `widths` are the envelope's largest, on the sky and in motion, as multiples of the model's. `sizes` are the same
     in deg and mas/yr. `envelope_share` is the envelope's largest share of the members, and `colour_mag` the largest
-    scatter and shift of the members' colours.
+    scatter and shift of the members' colours. `least_ratios` are the envelope's least widths over the core's.
     """
 
     widths: Array
     sizes: Array
     envelope_share: float
     colour_mag: float
+    least_ratios: Array
 
     @property
     def by_component(self) -> Array:
-        return np.array([self.widths / _NARROWEST_ENVELOPE, self.widths])
+        return np.array([self.widths / self.least_ratios, self.widths])
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class MembershipProbabilities:
         found = np.sum(held * self.variances * self.pulls**2, axis=1) @ groups
         expected = np.sum(held * self.variances * np.einsum("cnkk->cnk", self.precisions), axis=1) @ groups
         widths = np.sqrt((self.mixture.widths**2 * found + _PRIOR_STARS * _USUAL_WIDTHS**2) / (expected + _PRIOR_STARS))
-        widths[1] = np.maximum(widths[1], _NARROWEST_ENVELOPE * widths[0])
+        widths[1] = np.maximum(widths[1], self.mixture.limits.least_ratios * widths[0])
         return np.minimum(widths, self.mixture.limits.by_component)
 
     def _envelope_offset(self) -> Array:

@@ -39,13 +39,14 @@ class ModelError:
     """Each column of `shapes` is a change of the flattened ridge, whose amplitude has a standard normal prior.
 
     The columns marked in `is_bend` are multiplied by the model error. `smoother` keeps the broad part of such a change.
-    `prior` is the probability of each of `ERRORS`.
+    `prior` is the probability of each of `ERRORS`. `roughness` multiplies the ridge's departures from its slopes.
     """
 
     shapes: Array
     is_bend: Array
     smoother: Array
     prior: Array
+    roughness: float
 
     @classmethod
     def along(cls, nodes: Array, path: Path, width: Array, age_effects: Array, settings: Membership) -> ModelError:
@@ -77,11 +78,11 @@ class ModelError:
             powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(own)), 1 + len(own) // _NODES_PER_POWER)
             smoother[np.ix_(arm, arm)] = powers @ np.linalg.pinv(powers)
         prior = softmax(-0.5 * (np.log(ERRORS / settings.model_error) / settings.model_error_spread) ** 2)
-        return cls(np.transpose(columns), np.array(is_bend), np.kron(smoother, np.eye(SIZE)), prior)
+        return cls(np.transpose(columns), np.array(is_bend), np.kron(smoother, np.eye(SIZE)), prior, settings.roughness)
 
-    def including(self, shapes: Array) -> ModelError:
-        is_bend = np.append(self.is_bend, np.zeros(shapes.shape[1], bool))
-        return replace(self, shapes=np.hstack([self.shapes, shapes]), is_bend=is_bend)
+    def including(self, departures: Array) -> ModelError:
+        is_bend = np.append(self.is_bend, np.zeros(departures.shape[1], bool))
+        return replace(self, shapes=np.hstack([self.shapes, self.roughness * departures]), is_bend=is_bend)
 
     def scaled(self, error: float) -> Array:
         return self.shapes * np.where(self.is_bend, error, 1.0)
@@ -98,13 +99,16 @@ def solve(design: Array, matrix: Array, vector: Array) -> tuple[Array, Array, fl
     return amplitudes, precision, float(pull @ amplitudes - np.linalg.slogdet(precision)[1]) / 2
 
 
-def error_posterior(model: ModelError, slopes: Array, matrix: Array, vector: Array) -> tuple[Array, float]:
-    """Return the probability of each of `ERRORS`, with the Galaxy free to move along `slopes`, and the log evidence."""
-    design = np.hstack([slopes, model.shapes])
-    scales = np.where(np.append(np.zeros(slopes.shape[1], bool), model.is_bend), ERRORS[:, None], 1.0)
-    precisions = design.T @ matrix @ design * scales[:, :, None] * scales[:, None] + np.eye(design.shape[1])
-    pulls = scales * (design.T @ vector)
-    gains = np.sum(pulls * np.linalg.solve(precisions, pulls[..., None])[..., 0], axis=1)
-    logs = (gains - np.linalg.slogdet(precisions)[1]) / 2
-    probability = np.exp(logs - logs.max()) * model.prior
-    return probability / probability.sum(), float(logs.max() + np.log(probability.sum()))
+def error_posterior(model: ModelError, slopes: Array, matrix: Array, vector: Array) -> Array:
+    """Return the probability of each of `ERRORS`, with the Galaxy free to move along `slopes`."""
+    others, bends = np.hstack([slopes, model.shapes[:, ~model.is_bend]]), model.shapes[:, model.is_bend]
+    amplitudes, precision, _ = solve(others, matrix, vector)
+    # With all else integrated out, the bends' independent mixtures each add to the evidence.
+    coupling = others.T @ matrix @ bends
+    information, axes = np.linalg.eigh(bends.T @ matrix @ bends - coupling.T @ np.linalg.solve(precision, coupling))
+    pulls, precisions = (
+        (bends.T @ vector - coupling.T @ amplitudes) @ axes,
+        1 + np.outer(ERRORS**2, information.clip(0)),
+    )
+    logs = np.sum(np.outer(ERRORS, pulls) ** 2 / precisions - np.log(precisions), axis=1) / 2
+    return softmax(logs + np.log(model.prior + 1e-300))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -54,6 +56,13 @@ class DrawFits:
         return cls(*(np.concatenate(each) for each in zip(*(vars(part).values() for part in parts), strict=True)))
 
 
+class RateTies(NamedTuple):
+    """Each draw assumes a loss of mass, which allows ln N_T to lie within the deviation `width` of its centre."""
+
+    centres: Array
+    width: float
+
+
 class Posterior:
     """Sums the fits over the draws, the nodes and the priors.
 
@@ -69,6 +78,7 @@ class Posterior:
         completeness: CompletenessPrior,
         prior: Prior,
         importance: Array | float = 1.0,
+        ties: RateTies | None = None,
     ) -> None:
         self.ages, self.likelihood, self.completeness, self.prior = ages, likelihood, completeness, prior
         self._whole_edges = age_edges(ages)
@@ -85,8 +95,10 @@ class Posterior:
         reach = np.log(prior.stars_per_myr_per_arm) - nodes[[-1, 0]]
         places = np.arange(reach[0] - self._step, reach[1] + 2 * self._step, self._step)
         wider = places[0] + nodes[0] + self._step * np.arange(len(places) + len(nodes) - 1)
-        density = np.correlate(_rate_prior(edges_around(wider), prior), errors) / self._step
-        self._rate_density = np.interp(self._log_rates, places, density, left=0, right=0)
+        self._groups, self._rate_density = _grouped(ties, self._rows[0]), np.zeros(self._log_rates.shape)
+        for rows, tie in self._groups:
+            density = np.correlate(_rate_prior(edges_around(wider), prior) * tie(wider), errors) / self._step
+            self._rate_density[rows] = np.interp(self._log_rates[rows], places, density, left=0, right=0)
         with np.errstate(divide="ignore"):
             logs = fits.log_likelihood[self._rows] + np.log(self._rate_density * importance[self._rows][:, None])
         if not np.isfinite(logs).any():
@@ -244,13 +256,10 @@ class Posterior:
         """Return the nodes of ln N_T, and the probability by (age, node)."""
         matters, step = self.node_weights > _NEGLIGIBLE, self._step
         rates, heights = self._log_rates[matters], self._heights[matters] / self._rate_density[matters]
-        ages, rows = np.unique(self._rows[1][np.nonzero(matters)[0]], return_inverse=True)
+        ages, rows = np.unique(self._rows[1][fits := np.nonzero(matters)[0]], return_inverse=True)
         places, parts = np.divmod((rates - rates.min()) / step, 1)
         size = int(places.max()) + 2
         cells = rows * size + places.astype(int)
-        summed = np.bincount(
-            np.append(cells, cells + 1), np.append(1 - parts, parts) * np.tile(heights, 2), len(ages) * size
-        )
 
         offsets, kernel = self._rate_kernel(self._log_variances, self._clumping_weights, completeness)
         convolution = sliding_window_view(np.pad(kernel, size - 1), size + len(kernel) - 1)[::-1]
@@ -260,9 +269,25 @@ class Posterior:
         prior = _rate_prior(edges_around(nodes + shift), self.prior)
         kept = np.convolve(prior, np.ones(3), "same") > 0
         apparent = np.zeros((kept.sum(), len(self.ages)))
-        apparent[:, ages] = (summed.reshape(-1, size) @ (convolution[:, kept] * prior[kept])).T
+        for of_group, tie in self._groups:
+            own = of_group[fits]
+            shares = np.append(1 - parts[own], parts[own]) * np.tile(heights[own], 2)
+            summed = np.bincount(np.append(cells[own], cells[own] + 1), shares, len(ages) * size).reshape(-1, size)
+            apparent[:, ages] += (summed @ convolution[:, kept] * (prior * tie(nodes + shift))[kept]).T
         table = (self.completeness.by_true_age(apparent, self._whole_edges) * self.age_prior).T
         return nodes[kept], table / table.sum()
+
+
+def _grouped(ties: RateTies | None, draws: Array) -> list[tuple[Array, Callable[[Array], Array]]]:
+    """Return masks of the fits whose `draws` allow like rates, each with the weight that they give to ln N_T."""
+    if ties is None:
+        return [(np.ones(len(draws), bool), np.ones_like)]
+
+    def density(centre: float, logs: Array) -> Array:
+        return np.exp(-0.5 * ((logs - centre) / ties.width) ** 2) / (np.sqrt(2 * np.pi) * ties.width)
+
+    centres = np.rint(2 * ties.centres[draws] / ties.width) * ties.width / 2
+    return [(centres == each, partial(density, each)) for each in np.unique(centres)]
 
 
 def _summed_over_ages(nodes: Array, table: Array) -> Distribution:

@@ -82,7 +82,8 @@ def classify(locus: Locus, rows: Sample, mocks: Sample) -> tuple[Array, Array]:
     some_real, some_mock = (slice(None, None, 1 + len(each) // _MOST_ROWS) for each in (real, mock))
     design, own = np.vstack([real[some_real], mock[some_mock]]), mocks.weights[some_mock]
     count = len(design) - len(own)
-    labels, weights = np.repeat([0, 1], [count, len(own)]), np.append(np.ones(count), own * count / own.sum())
+    of_field = rows.weights[some_real]
+    labels, weights = np.repeat([0, 1], [count, len(own)]), np.append(of_field, own * of_field.sum() / own.sum())
     slopes = np.zeros(design.shape[1])
     for _ in range(_NEWTON_STEPS):
         chances = expit(design @ slopes)
@@ -92,6 +93,12 @@ def classify(locus: Locus, rows: Sample, mocks: Sample) -> tuple[Array, Array]:
         if step @ curvature @ step < 1:
             break
     scores = [each @ slopes + _velocity_score(locus, sample) for each, sample in ((real, rows), (mock, mocks))]
+    # A row that was fitted scores lower for it, and a mock star does not. One step of Newton's takes its own part out.
+    own, leverage = (
+        chances[:count],
+        of_field * np.sum(design[:count].T * np.linalg.solve(curvature, design[:count].T), 0),
+    )
+    scores[0][some_real] += leverage * own / np.maximum(1 - leverage * own * (1 - own), 0.05)
     edges = np.quantile(scores[1], _CLASS_QUANTILES, weights=mocks.weights, method="inverted_cdf")
     return np.digitize(scores[0], edges), np.digitize(scores[1], edges)
 
@@ -102,7 +109,10 @@ def along(places: Array, nodes: Array, curves: Array) -> Array:
 
 
 def _features(locus: Locus, sample: Sample, knots: list[Array]) -> Array:
-    """The stream's Gaussians need the squares, and the field's gradients need the rest."""
+    """The stream's Gaussians need the squares, and the field's gradients need the rest.
+
+    The errors' sizes are left out. They would tell real stars from mock ones, and not the field from the stream.
+    """
     (residuals, sigmas), stars = locus.standardised(sample.observations), sample.observations
     place, observed, absolute = (
         along(values, own, np.eye(len(own)))
@@ -111,7 +121,7 @@ def _features(locus: Locus, sample: Sample, knots: list[Array]) -> Array:
     residuals, sigmas = residuals[:, [1, 2, 3, 5]], sigmas[:, [1, 2, 3, 5]]
     faintness = (sample.magnitudes[:, :1].clip(15) - 19) / 2
     gradients = [place * (residuals * sigmas)[:, [column]] for column in (1, 2)]
-    terms = [residuals**2, residuals**2 * faintness, residuals, residuals * faintness, np.log(sigmas[:, 1:2])]
+    terms = [residuals**2, residuals**2 * faintness, residuals, residuals * faintness]
     return np.hstack([place, observed[:, 1:], absolute[:, 1:], *gradients, *terms])
 
 

@@ -19,6 +19,14 @@ def is_results_folder(folder: Location) -> bool:
     return _MARKER in folder.names()
 
 
+def is_in_census(folder: Location) -> bool:
+    """Whether a folder is one cluster's in a census. A user may have no right to look above it."""
+    try:
+        return (folder.parent / _CENSUS_MARKER).exists()
+    except StreamdaskError:
+        return False
+
+
 def check_results_folder(folder: Location, summary: str = SUMMARY) -> None:
     """Refuse a folder unless it is new, holds only stores and a download, or holds earlier results of the same kind."""
     if folder.exists() and not folder.is_folder():

@@ -16,6 +16,7 @@ from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.selected_stars import Selection, fitted_stars
 from streamdask.report.text import MISFIT_LABELS, describe_misfit
 from streamdask.stripping.laws import cluster_mass
+from streamdask.survey.known_clusters import DEFAULT_METALLICITY, age_notices, published_figures
 from streamdask.survey.search_area import PolygonArea
 
 Summary = Mapping[str, Any]
@@ -26,6 +27,8 @@ _FEWEST_EFFECTIVE_DRAWS, _MOST_FAILED_DRAWS = 2.0, 0.1
 _NOTABLE_CLUMPING, _NOTABLE_FOREGROUND = 0.4, 0.1
 _NARROW, _WIDE, _HOT = 0.5, 2.0, 4.0  # the core's width, in the model's
 _LEAST_EXCESS = 3.0  # of stars over the field, in σ
+_NOTABLE_WIDER_EXCESS = 0.3  # of the stream's stars, in the median bin
+_BLENDED = 1.6  # A stream this much wider than the model cannot be told from such an excess.
 _MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE = 0.2, 2.0
 
 
@@ -81,6 +84,15 @@ def _inputs(case: Case) -> Iterator[Finding]:
             yield Finding(each.code, str(each), not case.config.search.has_area)
         elif each.code != "unknown_completeness":
             yield Finding(each.code, str(each))
+
+
+def _population(case: Case) -> Iterator[Finding]:
+    config, known = case.config, published_figures(case.config)
+    for each in age_notices(config.name, known and known.age_gyr, config.population):
+        yield Finding(each.code, str(each))
+    if known and known.metallicity is None and config.population.metallicity == DEFAULT_METALLICITY:
+        text = f"No metallicity is known for {config.name}, so the isochrone's is a guess. Set population.metallicity."
+        yield Finding("default_metallicity", text)
 
 
 def _grid(case: Case) -> Iterator[Finding]:
@@ -194,14 +206,18 @@ def check_galaxy(summary: Summary, config: Config) -> Iterator[Finding]:
 
 def _detection(case: Case) -> Iterator[Finding]:
     found = case.summary["detection"]
+    is_on_excess = found["wider_excess"] > _NOTABLE_WIDER_EXCESS
     if not found["detected"]:
         text = "No stream was detected: the best ridge reaches {sigma:.1f}σ, and {threshold_sigma:g}σ is needed."
         yield Finding("not_detected", text.format(**found), True)
-    elif found["envelope_sigma"] > _LEAST_EXCESS:
+    elif found["gain_of_counts"] < case.config.field.least_gain or (is_on_excess and found["width_factor"] > _BLENDED):
+        text = "What the search found is much wider than this cluster's stream can be. It may be another stream."
+        yield Finding("excess_too_wide", text, True)
+    elif is_on_excess:
         yield Finding(
             "envelope_not_counted",
-            f"Stars like the stream's are in excess just beside it, at {found['envelope_sigma']:.1f}σ. Such an "
-            "envelope cannot be told from the field, so the mass loss is that of the core alone, and is too low.",
+            "Most of the stream lies on a wider excess of stars like its own, which is fitted as field. If that is its "
+            "envelope, the mass loss is that of the core alone, and is too low.",
         )
 
 
@@ -216,8 +232,8 @@ def _widths(case: Case) -> Iterator[Finding]:
     if fit["core_width"] > _WIDE:
         yield Finding(
             "too_wide",
-            f"The stream is {fit['core_width']:.1f} times as wide as the model's. If the cluster was once far "
-            "heavier, its stars spread faster, and the age is too high and the mass loss too low.",
+            f"The stream is {fit['core_width']:.1f} times as wide as the model's. If the cluster was heavier "
+            "than the model has it, its stars spread faster, and the age is too high and the mass loss too low.",
         )
     if fit["core_velocity_width"] > _HOT:
         yield Finding(
@@ -243,7 +259,7 @@ def _membership(case: Case) -> Iterator[Finding]:
     if case.selection.foreground is not None:
         return
     listed = case.selection.columns.get("probability", np.zeros(0))
-    stated = ForegroundPrior.of_list(search.purity, case.config.prior)
+    stated, trust = ForegroundPrior.of_list(search.purity, case.config.prior), trust_in(listed, case.config.prior)
     if search.purity is not None:
         if not stated.allows(case.fit.rejected, block["n_stars"]).any():
             yield Finding(
@@ -251,13 +267,13 @@ def _membership(case: Case) -> Iterator[Finding]:
                 f"search.purity allows {stated.shares.max():.0%} foreground at most, but {case.fit.rejected:.0%} of "
                 "the stars are too far from the stream to be members, and were left out. See [membership].",
             )
-    elif trust_in(listed) < 1 and np.isfinite(listed).any():
+    elif trust < 1 and np.isfinite(listed).any():
         yield Finding(
             "probabilities_as_ranks",
             f"The list's probabilities average only {np.nanmean(listed):.2f}, so they may just rank its stars, and "
-            f"get {trust_in(listed):.0%} of the weight in its purity. If you know that, set search.purity.",
+            f"get {trust:.0%} of the weight in its purity. If you know that, set search.purity.",
         )
-    elif trust_in(listed) and (share := 1 - float(np.nanmean(listed))) > _NOTABLE_FOREGROUND:
+    elif trust and (share := 1 - float(np.nanmean(listed))) > _NOTABLE_FOREGROUND:
         yield Finding(
             "purity_from_probabilities",
             f"The list's own probabilities make about {share:.0%} of its stars foreground, which lowers the mass "
@@ -307,10 +323,10 @@ def _completeness(case: Case) -> Iterator[Finding]:
     elif is_unknown and not case.block["age_myr"]["is_lower_limit"]:
         text = "The upper bound on the age holds only if the list's search covered the whole window."
         yield Finding("upper_bound_needs_search", text)
-    magnitudes = fitted_stars(selection)["phot_g_mean_mag"]
+    magnitudes = (selection.field_rows.stars if selection.field_rows else fitted_stars(selection))["phot_g_mean_mag"]
     if len(magnitudes) >= 50 and (faintest := magnitudes.max()) < min(selection.selector.max_g or np.inf, 20.7) - 0.25:
         text = f"The stars end at G = {faintest:.1f}, short of the grid, so N_T is low. Use --max-g {faintest:.1f}."
-        yield Finding("shallow_list", text)
+        yield Finding("shallow_list", text, case.kind in ("field", "limit"))
 
 
 def _draws(case: Case) -> Iterator[Finding]:
@@ -340,8 +356,8 @@ def _draws(case: Case) -> Iterator[Finding]:
         )
 
 
-def _priors_and_mass(case: Case) -> Iterator[Finding]:
-    config, age = case.config, case.block["age_myr"]
+def _priors(case: Case) -> Iterator[Finding]:
+    config = case.config
     rate, (slowest, fastest) = case.block["stars_per_myr_per_arm"], config.prior.stars_per_myr_per_arm
     if config.model.origin == "predicted" and config.model.untested:
         text = "The model's parameters were predicted, for a cluster unlike those that the prediction was tested on."
@@ -351,8 +367,12 @@ def _priors_and_mass(case: Case) -> Iterator[Finding]:
     if case.fit.posterior.reaches_youngest_age:
         text = "The stars allow younger ages than the prior does, so prior.age_myr sets the lower bound."
         yield Finding("age_at_prior_edge", text)
+
+
+def _past_mass(case: Case) -> Iterator[Finding]:
+    config, age, loss = case.config, case.block["age_myr"], case.block["mass_loss_msun_per_myr_per_arm"]
     time = age["lower_95" if age["is_lower_limit"] and case.method == "marginal" else "map"]
-    history, lost = config.model.mass_history, 2 * time * case.block["mass_loss_msun_per_myr_per_arm"]["value"]
+    history, lost = config.model.mass_history, 2 * time * loss["value"]
     if history is not None:
         assumed = float(cluster_mass(np.array(time), history)) - history.mass_msun[0]
         if not 1 / _MASS_LOSS_TOLERANCE < lost / assumed < _MASS_LOSS_TOLERANCE:
@@ -360,9 +380,25 @@ def _priors_and_mass(case: Case) -> Iterator[Finding]:
                 "mass_history_contradicted",
                 f"The fitted loss, {lost:,.0f} M☉ in {time:.0f} Myr, contradicts the mass history's {assumed:,.0f} M☉.",
             )
-    elif (share := lost / config.cluster.mass_msun) > _MOST_CONSTANT_MASS_LOSS:
-        text = f"The fitted loss is {share:.0%} of the cluster's mass, which is held constant. Give a mass history."
+    elif (share := lost / config.cluster.mass_msun) > _MOST_CONSTANT_MASS_LOSS and not case.block.get("mass_falls"):
+        text = (
+            f"The fitted loss is {share:.0%} of the cluster's mass, which this result holds constant. The marginal "
+            "result lets it fall, if mass_prior.falls is true."
+        )
         yield Finding("large_mass_loss", text)
+    least = (
+        2 * age["lower_95"] * loss["lower_95"] if age["is_lower_limit"] else case.block["mass_lost_msun"]["lower_95"]
+    )
+    known, heaviest = published_figures(config), config.trust.max_cluster_mass_msun
+    if config.cluster.mass_msun + least > heaviest:
+        text = f"The cluster would have weighed over {config.cluster.mass_msun + least:,.0f} M☉, which no cluster does."
+        yield Finding("implausible_mass", f"{text} Most of these stars may not be its own.", True)
+    elif known and known.initial_mass_msun and least > known.initial_mass_msun:
+        yield Finding(
+            "exceeds_birth_mass",
+            f"The stream holds at least {least:,.0f} M☉, but the catalogue's N-body models give the cluster only "
+            f"{known.initial_mass_msun:,.0f} M☉ at birth. Those models are wrong, or many stars are not its own.",
+        )
 
 
 def _fixed_galaxy(case: Case) -> Iterator[Finding]:
@@ -375,16 +411,18 @@ _MEASUREMENTS, _MARGINAL = ("fixed", "list", "field"), ("list", "field")
 CHECKS: tuple[tuple[Callable[[Case], Iterator[Finding]], tuple[str, ...]], ...] = (
     (_detection, ("field", "limit")),
     (_inputs, (*_MEASUREMENTS, "limit")),
+    (_population, (*_MEASUREMENTS, "limit")),
     (_grid, ("fixed",)),
     (_track_and_counts, ("fixed",)),
     (lambda case: check_galaxy(case.summary, case.config), _MARGINAL),
     (_foreground, ("fixed", "list")),
     (lambda case: check_misfits(case.summary, case.config), ("fixed",)),
     (_strays, ("fixed",)),
-    (_completeness, _MEASUREMENTS),
+    (_completeness, (*_MEASUREMENTS, "limit")),
     (_widths, _MARGINAL),
     (_membership, ("list",)),
     (_draws, _MARGINAL),
-    (_priors_and_mass, _MEASUREMENTS),
+    (_priors, _MEASUREMENTS),
+    (_past_mass, _MEASUREMENTS),
     (_fixed_galaxy, ("list",)),
 )

@@ -38,9 +38,13 @@ class CountFit:
 
     def model_counts(self, weights: Array) -> tuple[Array, Array]:
         """Return the stream's and the foreground's stars in each bin, averaged with `weights` by (draw, age)."""
-        expected, share = self.expected[weights > 0], self.posterior.foreground_share
-        shape, stars = weights[weights > 0] / expected.sum(axis=1) @ expected, self.counts.stars.sum()
-        return stars * (1 - share) * shape, stars * share * self.counts.foreground
+        stars, share = self.counts.stars.sum(), self.posterior.foreground_share
+        return stars * (1 - share) * self.model_shares(weights), stars * share * self.counts.foreground
+
+    def model_shares(self, weights: Array) -> Array:
+        """Return each bin's share of the stream's stars, averaged likewise."""
+        expected = self.expected[weights > 0]
+        return weights[weights > 0] / expected.sum(axis=1) @ expected
 
     def stream_shares(self, angles: Array) -> Array:
         """Return the stream's share of the counted stars, in the bin nearest to each of some Δθ̄1."""

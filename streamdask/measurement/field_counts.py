@@ -21,7 +21,7 @@ from streamdask.inference.score import CLASSES, Locus, along
 from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.field_model import MockMembers
 from streamdask.measurement.field_search import FieldSearch, cells_across, exposures, fit_field
-from streamdask.measurement.fitted_galaxy import GalaxyFit, RidgeModel
+from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, RidgeModel
 from streamdask.measurement.member_counts import CountedStars, with_probabilities
 from streamdask.selection.star_cuts import StarCuts
 from streamdask.simulation.galaxy_ridge import RIDGE_STARS
@@ -30,48 +30,56 @@ from streamdask.simulation.galaxy_ridge import RIDGE_STARS
 EDGES = 0.4 * np.sinh(0.29 * np.arange(-16, 17))
 MIDDLES, SHOWN_CLASSES = (EDGES[1:] + EDGES[:-1]) / 2, slice(3, None)
 _PROBES_ACROSS, _BESIDE_WIDTHS = 2, 3.0
-_WIDTH_FACTORS = np.exp(np.arange(-4, 10) / 6)
+_WIDTH_FACTORS = np.exp(np.arange(-3, 7) / 4.5)
+_WIDEST_CORE = 1.4  # when humps are sought; a wider one may be a hump itself
 _NEAR_WIDTHS, _MOST_FITTED = 8.0, 2500
-_STREAM_STARS = np.geomspace(0.5, 1e5, 123)
+_STREAM_STARS = np.geomspace(0.5, 3e4, 90)
 
 
 @dataclass(frozen=True)
 class CountedField(CountedStars):
     """`cell_of` is each candidate's flat index in the `cells`, or −1. `width_factor` multiplies the model's.
 
-    `envelope_sigma` is the significance of an excess of stars just beside the stream, which the fit takes for field.
+    `gain` is the greatest ln L of the cells over that of no stream.
     """
 
     search: FieldSearch
     cells: Cells
     cell_of: Array
     width_factor: float
-    envelope_sigma: float
+    gain: float
+
+    @property
+    def is_detected(self) -> bool:
+        return self.search.is_detected
 
     def members(self, fit: CountFit) -> Array:
         """The posterior's mean number of the stream's stars in each bin."""
-        shape = fit.model_counts(fit.posterior.weights)[0]
-        return shape / shape.sum() * (fit.posterior.node_weights.sum(axis=0) @ self.likelihood.stream_stars)
+        posterior = fit.posterior
+        return fit.model_shares(posterior.weights) * (posterior.node_weights.sum(axis=0) @ self.likelihood.stream_stars)
+
+    def expected(self, fit: CountFit) -> tuple[Array, Array, Array]:
+        """Return `Cells.expected` for the posterior. With no detection, no star is a member."""
+        return self.cells.expected(self.members(fit) * self.is_detected)
 
     def shown_counts(self, fit: CountFit) -> tuple[Array, Array]:
         """The stream's and the field's stars in each bin, among the likelier candidates on the stream."""
-        stream, field = (_shown(each, self.width_factor) for each in self.cells.expected(self.members(fit)))
+        stream, field = (_shown(each, self.width_factor) for each in self.expected(fit)[:2])
         return stream, field
 
     def probabilities(self, fit: CountFit) -> pd.DataFrame:
-        """With no detection, no star is a member."""
-        stream, field = (each.ravel()[self.cell_of] for each in self.cells.expected(self.members(fit)))
-        chances = np.where(self.cell_of >= 0, stream / np.maximum(stream + field, 1e-300), 0) * self.search.is_detected
+        stream, field = (each.ravel()[self.cell_of] for each in self.expected(fit)[:2])
+        chances = np.where(self.cell_of >= 0, stream / np.maximum(stream + field, 1e-300), 0)
         return with_probabilities(self.search.stars, chances)
 
 
-def count_field(search: FieldSearch, ages: Array | None = None) -> CountedField:
+def count_field(search: FieldSearch, past: Past = UNKNOWN_PAST) -> CountedField:
     """Without a detection the Galaxy keeps its prior, and the best ridge of the search gives the upper limit."""
     model, config = search.model, search.model.parts.config
     with threadpool_limits(1, "blas"):
-        galaxy = _fit_galaxy(search, ages)
+        galaxy = _fit_galaxy(search, past)
         fit, nodes = galaxy.posterior, model.band.locus.nodes
-        mocks = model.mocks(galaxy.mean, None if ages is None else float(ages[1]))
+        mocks = model.mocks(galaxy.mean, past)
         centre, colour = fit.ridge.centre + fit.correction, fit.mixture.colour
         spread = mocks.width * max(fit.mixture.widths[0, 1], 1)
         locus = Locus(nodes, centre, spread, float(colour.centre[0]), float(colour.scale[0]))
@@ -106,10 +114,12 @@ def count_field(search: FieldSearch, ages: Array | None = None) -> CountedField:
         profile = search.quality_share * profile * counted / np.maximum(1 - lost, 1e-3)
         return Cells(counts, shares[..., None] * profile[:, None], field, usual)
 
-    factor, error, fewest, most = _fit_width(search, [cells_for(each) for each in _WIDTH_FACTORS])
-    cells, members = cells_for(factor), search.found.members
-    stars_shown, stream_shown, field_shown = (_shown(each, factor) for each in (counts, *cells.expected(members)))
-    shown = Counts(bins.lower, bins.upper, stars_shown, field_shown / field_shown.sum())
+    humped = cells_for(min(wider, _WIDEST_CORE)).with_humps(MIDDLES, search.found.members)
+    trials = [replace(humped, stream=cells_for(each).stream) for each in _WIDTH_FACTORS]
+    factor, error, fewest, most, gain = _fit_width(search, trials)
+    cells, members = replace(humped, stream=cells_for(factor).stream), search.found.members
+    stars_shown, stream_shown, field_shown = (_shown(each, factor) for each in (counts, *cells.expected(members)[:2]))
+    shown = Counts(bins.lower, bins.upper, stars_shown, (field_shown + 1e-9) / (field_shown + 1e-9).sum())
     likelihood = FieldCounts(
         shown,
         cells,
@@ -140,7 +150,7 @@ def count_field(search: FieldSearch, ages: Array | None = None) -> CountedField:
         cells,
         cell_of,
         factor,
-        _envelope_sigma(counts, counted, factor),
+        gain,
     )
 
 
@@ -148,12 +158,12 @@ def _shown(by_cell: Array, width_factor: float) -> Array:
     return by_cell[:, SHOWN_CLASSES].sum(axis=1) @ (np.abs(MIDDLES) < 2 * width_factor)
 
 
-def _fit_galaxy(search: FieldSearch, ages: Array | None) -> GalaxyFit:
+def _fit_galaxy(search: FieldSearch, past: Past) -> GalaxyFit:
     """Fit the candidates near the search's ridge, each against the field's density where it lies."""
     model, stars, locus = search.model, search.sample.observations, search.model.band.locus
     ridges = model.ridges
-    if ages is not None:
-        ridges = RidgeModel.of(model.parts, model.band.residuals, None, locus.nodes, ages, RIDGE_STARS)
+    if past is not UNKNOWN_PAST or model.parts.config.galaxy_prior.measured:
+        ridges = RidgeModel.of(model.parts, model.band.residuals, None, locus.nodes, past, RIDGE_STARS)
     centre, width = (along(stars.places, locus.nodes, each)[:, 0] for each in (search.centre, ridges.fixed_ridge.width))
     odds = search.odds * search.found.members[search.bins.index(stars.places)] + 1e-300
     near = np.flatnonzero(np.abs(stars.values[:, 0] - centre) < _NEAR_WIDTHS * width)
@@ -165,7 +175,7 @@ def _fit_galaxy(search: FieldSearch, ages: Array | None) -> GalaxyFit:
     limits = replace(ridges.limits, envelope_share=0.0)
     if search.is_detected:
         with progress_bar("Fitting the Galaxy", galaxy_fit.ROUNDS) as advance:
-            arguments = ridges.at, ridges.size, ridges.error, limits, advance, ridges.rough
+            arguments = ridges.at, ridges.size, ridges.error, limits, advance
             posterior = galaxy_fit.fit_galaxy(fitted, *arguments, start=search.centre)
     else:
         ridge, mixture = ridges.at(origin := np.zeros(ridges.size)), Mixture.usual(limits, len(locus.nodes))
@@ -190,15 +200,6 @@ def _field_beside(search: FieldSearch, classes: Array, ridge: Array, reach: Arra
     index, across = search.bins.index(search.stars["angle"]), model.band.across(search.stars)
     shapes = fit_field(model, index, classes, across, search.areas * is_beside)
     return np.take_along_axis(shapes, cells_across(model, wanted)[:, None], axis=2)
-
-
-def _envelope_sigma(counts: Array, counted: Array, factor: float) -> float:
-    """Compare the sky just beside the stream with that further out. No bin counts for more than 2σ."""
-    zones = np.transpose([(np.abs(MIDDLES) > 2.5 * factor) & (np.abs(MIDDLES) < 8), np.abs(MIDDLES) >= 8])
-    (near, far), areas = (counts[:, SHOWN_CLASSES].sum(axis=1) @ zones).T, counted * np.diff(EDGES) @ zones + 1e-9
-    share = areas[:, 0] / areas.sum(axis=1)
-    excess = (near - share * (near + far)) / np.sqrt((near + far + 1) * share * (1 - share))
-    return float(np.clip(excess, -2, 2).sum() / np.sqrt(len(excess)))
 
 
 def _ridge_power(search: FieldSearch) -> float:
@@ -229,8 +230,8 @@ def _profiles(mocks: MockMembers, nodes: Array, factor: float) -> Array:
     )
 
 
-def _fit_width(search: FieldSearch, trials: list[Cells]) -> tuple[float, float, float, float]:
-    """Return the best width over the model's, the error that it leaves in ln(the stream's stars), and their range."""
+def _fit_width(search: FieldSearch, trials: list[Cells]) -> tuple[float, float, float, float, float]:
+    """Return the best width over the model's, its part in the error of ln(the stars), their range, and the gain."""
     prior = search.model.parts.config.prior
     members = np.outer(search.found.members / search.found.members.sum(), _STREAM_STARS)
     logs = np.array([each.clumped(members, np.array([prior.clumping])).sum(axis=0)[:, 0] for each in trials])
@@ -240,4 +241,4 @@ def _fit_width(search: FieldSearch, trials: list[Cells]) -> tuple[float, float, 
     error = np.sqrt(by_width @ (numbers - by_width @ numbers) ** 2)
     best = np.exp(by_width @ numbers)
     fewest, most = (best / 3, 4 * best) if search.is_detected else (0.01 * best, 12 * best)
-    return float(np.exp(by_width @ np.log(_WIDTH_FACTORS))), error, fewest, most
+    return float(np.exp(by_width @ np.log(_WIDTH_FACTORS))), error, fewest, most, float(logs.max())

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 from streamdask._utils.arrays import Array, Columns, take
 from streamdask.dynamics.ridge import ridge_at_nodes
 from streamdask.errors import StreamdaskError
+from streamdask.inference.linear_ridge import Probes, linearise
 from streamdask.inference.model_error import ERRORS
 from streamdask.inference.observations import SIZE
 from streamdask.inference.score import CLASSES, Locus, Sample, along, classify
-from streamdask.inference.secants import linearise
-from streamdask.measurement.fitted_galaxy import RidgeModel, pool_for
+from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, Past, RidgeModel, pool_for
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.field_band import FieldBand
 from streamdask.selection.footprint import AngleBins
@@ -27,8 +27,9 @@ from streamdask.stripping.release import mean_frequency
 _MOCK_POOL, _MOCK_STARS, _OBSERVATIONS = 60_000, 5000, 6
 # The search tries streams whose stars of the mean speed have come these shares of the way to the window's end.
 _OVERSHOOTS = np.array([0.35, 0.6, 1.2, 3.0])
+_STRIPS, _MOST_CROWDING = 16, 2.0
 _MOST_MODES, _LEAST_MODE_WIDTHS = 24, 0.3
-_SECANT_SIGMAS, _PRIOR_SIGMAS, _FIELD_WIDTHS, _NARROWEST_BAND_DEG = 1.5, 2.5, 8.0, 3.0
+_PROBED_SIGMAS, _PRIOR_SIGMAS, _FIELD_WIDTHS, _NARROWEST_BAND_DEG = 1.5, 2.5, 8.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -66,21 +67,24 @@ class FieldModel:
 
     @classmethod
     def of(cls, parts: Parts, max_g: float | None) -> FieldModel:
+        """The search ignores what other streams measured of the Galaxy, so that a detection rests on no other."""
         config, residuals = parts.config, TrackResiduals(parts.selector("members", max_g))
+        prior = config.galaxy_prior.model_copy(update={"measured": None})
         nodes = nodes_over(np.concatenate([np.linspace(*piece, 50) for piece in config.window.angle_rad]))
         with threadpool_limits(1, "blas"):
-            ridges = RidgeModel.of(parts, residuals, None, nodes, None, RIDGE_STARS)
+            ridges = RidgeModel.of(parts, residuals, None, nodes, UNKNOWN_PAST, RIDGE_STARS, prior)
             origin = np.zeros(ridges.size)
-            line = linearise(ridges.at, origin, ridges.at(origin), np.eye(ridges.size), _SECANT_SIGMAS)
-            error = ridges.error.including(line.departures).scaled(float(ridges.error.prior @ ERRORS**2) ** 0.5)
-            design = np.hstack([ridges.error.smoother @ line.slopes, error]).reshape(len(nodes), SIZE, -1)
+            probes = Probes.along(ridges.at, origin, ridge := ridges.at(origin), _PROBED_SIGMAS * np.eye(ridges.size))
+            ridge, slopes, departures = linearise([probes], origin, ridge)
+            error = ridges.error.including(departures).scaled(float(ridges.error.prior @ ERRORS**2) ** 0.5)
+            design = np.hstack([ridges.error.smoother @ slopes, error]).reshape(len(nodes), SIZE, -1)
             # A star's usual error in proper motion counts among the widths.
             width, usual = ridges.fixed_ridge.width, parts.gaia.uncertainties.of_motion(np.array([18.5]))["pmra"][0]
             scaled = (design / np.hypot(width, [0, 0, usual, usual, 0])[..., None])[:, [0, 2, 3]] / np.sqrt(len(nodes))
             _, sizes, axes = np.linalg.svd(scaled.reshape(-1, design.shape[-1]), full_matrices=False)
         count = int(np.clip(np.sum(sizes > _LEAST_MODE_WIDTHS), 1, _MOST_MODES))
         spread = np.hypot(np.linalg.norm(design, axis=2), width)
-        locus = Locus(nodes, line.ridge.centre, spread, 0.0, config.field.colour_error_mag)
+        locus = Locus(nodes, ridge.centre, spread, 0.0, config.field.colour_error_mag)
         needed = np.quantile(_PRIOR_SIGMAS * spread[:, 0] + _FIELD_WIDTHS * width[:, 0], 0.75)
         half = config.field.half_width_deg or float(np.clip(needed, _NARROWEST_BAND_DEG, 0.8 * BAND_DEG))
         band = FieldBand(residuals, parts.gaia, locus, half, config.membership.velocity_jitter_km_s)
@@ -88,12 +92,12 @@ class FieldModel:
 
     @cached_property
     def mocks_in_any_galaxy(self) -> MockMembers:
-        return self.mocks(self.ridges.prior_mean, None)
+        return self.mocks(self.ridges.prior_mean, UNKNOWN_PAST)
 
-    def mocks(self, offsets: Array, age: float | None) -> MockMembers:
-        """Follow and observe a stream in one Galaxy. If its `age` is not known, it just fills the window."""
+    def mocks(self, offsets: Array, past: Past) -> MockMembers:
+        """Follow and observe a stream in one Galaxy. If its age is not known, it just fills the window."""
         nodes, band, rng = self.band.locus.nodes, self.band, generator(0, 0, 2, Purpose.SEARCH)
-        spray = pool_for(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1], _MOCK_POOL).evenly(_MOCK_STARS)
+        spray = pool_for(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1], _MOCK_POOL).evenly(_MOCK_STARS, past.loss)
         galaxy = self.ridges.ridges.family.at(offsets)
         stars = spray.follow(galaxy, spray.past_path(galaxy))
         sky = galaxy.observer.to_sky(stars.points)
@@ -103,7 +107,7 @@ class FieldModel:
         if len(rows) < 100:
             raise StreamdaskError("Hardly any of the model's stars lie in the window. Check window.angle_rad.")
         # The cut in age is soft, so that a place which so young a stream would not reach still has its youngest stars.
-        younger = 1 / (1 + (stars.ages / (age or self._ages[2])) ** 12) + 1e-9
+        younger = 1 / (1 + (stars.ages / (self._ages[2] if past.ages is None else past.ages[1])) ** 12) + 1e-9
         centre, width = ridge_at_nodes(angles[rows], values[rows], (stars.weights * younger)[rows], nodes)
 
         rows = np.repeat(rows, _OBSERVATIONS)
@@ -133,9 +137,17 @@ class FieldModel:
         moved = moved.take(bins.hold(moved.observations.places))
         index, size = bins.index(moved.observations.places), len(bins.lower)
         totals, passing = np.bincount(index, moved.weights, size), self.band.locus.holds(moved.observations)
-        of_rows, of_mocks = classify(locus, rows, moved.take(passing))
+        of_rows, of_mocks = classify(locus, self._as_field(rows), moved.take(passing))
         shares = np.bincount(index[passing] * CLASSES + of_mocks, moved.weights[passing], size * CLASSES)
         return of_rows, shares.reshape(size, CLASSES) / np.maximum(totals, 1e-300)[:, None]
+
+    def _as_field(self, rows: Sample) -> Sample:
+        """Weigh down a crowded strip of the band. A stream that outnumbers the field would be learnt as field."""
+        stars, half = rows.observations, self.band.half_width_deg
+        across = stars.values[:, 0] - self.band.locus.at(stars.places)[0][:, 0]
+        strips = np.digitize(across, np.linspace(-half, half, _STRIPS + 1)[1:-1])
+        counts = np.bincount(strips, minlength=_STRIPS)
+        return replace(rows, weights=np.minimum(_MOST_CROWDING * (np.median(counts) + 1) / counts[strips], 1))
 
     @property
     def _max_g(self) -> float | None:

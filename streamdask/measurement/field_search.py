@@ -14,7 +14,7 @@ from streamdask._utils.arrays import Array, Columns, take
 from streamdask._utils.progress import progress_bar
 from streamdask.dynamics.frames import direction, separation_deg
 from streamdask.errors import Notice, StreamdaskError
-from streamdask.inference.clumps import find_clumps, is_companion
+from streamdask.inference.clumps import MOST_CLUMPS, find_clumps, is_companion
 from streamdask.inference.detection import Found, RidgeSearch, significance
 from streamdask.inference.field_likelihood import field_shapes, shrunk_amplitudes
 from streamdask.inference.score import CLASSES, Sample, along
@@ -36,6 +36,8 @@ _INFORMATION_KEPT = 0.93  # The classes of score that hold the rest are left out
 _CLUMP_CLASSES = 2  # Clumps are sought in the classes from this one up.
 _LEAST_COVERED, _MOST_CANDIDATES_OF_A_FIELD, _FEWEST_CANDIDATES = 0.9, 0.5, 30
 _LEAST_FIELD_WIDTHS = 12.0  # The field must be this many of the stream's 1σ widths across.
+_DENSE_PER_DEG2 = 400  # Among so many rows, a cell without one is a hole in the catalogue.
+_TOO_CLUMPY = Notice("many_clumps", "The rows have so many clumps that some may be left unmasked. Look at the map.")
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
     """Mask the clusters and clumps, score the candidates, and search among them and in the decoys."""
     config, band, selector = model.parts.config, model.band, model.band.residuals.selector
     stated = build_search_area(config.search, config.cluster, model.parts.storage_options)
-    area = FieldArea.of(rows.covered, stated, _known_masks(model))
+    area = FieldArea.of(rows.covered, stated, _known_masks(model), rows.in_band > _DENSE_PER_DEG2 * band.area_deg2)
     stars = take(rows.stars, rows.stars["is_good"])
     angles, notices = _covered_angles(model, rows, replace(area, masks=()))
     bins = bins_over(config, angles, _BINS * 100)
@@ -124,7 +126,10 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
         for each in map_in_order("search-decoys", _search_decoy, (search, found, seed), range(config.field.decoys)):
             decoys.append(each)
             advance(1)
-    quality = _quality_share(rows.stars, config.field.quality_share)
+    counted_rows = take(rows.stars, area.covers(rows.stars["ra"], rows.stars["dec"]))
+    quality = _quality_share(counted_rows, config.field.quality_share, config.query.max_ruwe)
+    if sum(not each.is_known for each in area.masks) >= MOST_CLUMPS:
+        notices.append(_TOO_CLUMPY)
     masks = list(area.masks)
     return FieldSearch(
         model, cuts, bins, stars, sample, counted, odds, quality, masks, notices, found, np.array(decoys)
@@ -250,14 +255,18 @@ def _covered_angles(model: FieldModel, rows: FieldRows, area: FieldArea) -> tupl
 
 
 def _known_masks(model: FieldModel) -> tuple[Circle, ...]:
-    """Mask the stream's own cluster, and each known one that touches the band."""
+    """Mask the stream's own cluster, each known one that touches the band, and what the stream file names."""
     config, (names, sky) = model.parts.config, known_clusters()
     own = np.array([config.cluster.ra_deg, config.cluster.dec_deg, config.cluster.distance_kpc])
     others = separation_deg(direction(*sky[:2]), direction(*own[:2])) > 0.1
     ra, dec, distance = np.column_stack([own, sky[:3, others]])
     radii = np.degrees(1e-3 * config.field.mask_pc / distance)
     circles = zip([config.name, *compress(names, others)], ra.tolist(), dec.tolist(), radii.tolist(), strict=True)
-    return tuple(Circle(*each, True) for each in compress(circles, model.band.can_reach(ra, dec, radii[0] + 1)))
+    stated = [Circle(each.name, *each.centre_deg, each.radius_deg, True) for each in config.field.masks]
+    return (
+        *(Circle(*each, True) for each in compress(circles, model.band.can_reach(ra, dec, radii.max() + 1))),
+        *stated,
+    )
 
 
 def _without_clumps(model: FieldModel, area: FieldArea, stars: Columns, among: Array) -> tuple[FieldArea, Array]:
@@ -269,11 +278,11 @@ def _without_clumps(model: FieldModel, area: FieldArea, stars: Columns, among: A
     return area, area.covers(stars["ra"], stars["dec"])
 
 
-def _quality_share(candidates: Columns, usual: float) -> float:
+def _quality_share(candidates: Columns, usual: float, max_ruwe: float) -> float:
     """Return the share of the members that pass the quality cuts. The candidates show it, unless they were cut before.
 
     A flag that never varies, as in a plain mock, has cut nothing.
     """
-    if not candidates["is_good"].all():
-        return float(candidates["is_good"].mean())
-    return usual if np.ptp(candidates.get("ruwe", np.zeros(1))) > 0 else 1.0
+    ruwe = candidates.get("ruwe", np.zeros(1))
+    was_cut = np.ptp(ruwe) > 0 and not np.any(ruwe >= max_ruwe)
+    return min(float(candidates["is_good"].mean()), usual if was_cut else 1.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from streamdask._utils.arrays import Array, Columns, evenly_along
 from streamdask._utils.progress import progress_bar
 from streamdask._utils.units import KM_S_PER_KPC_MYR, MAS_YR_PER_RAD_MYR
+from streamdask.config.galaxy import GalaxyPrior
 from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyFamily, square_root
 from streamdask.errors import StreamdaskError
 from streamdask.inference import galaxy_fit
@@ -24,7 +26,7 @@ from streamdask.selection.selector import Selector
 from streamdask.selection.track_residuals import TrackResiduals
 from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker
 from streamdask.stripping.release import Library, mean_frequency
-from streamdask.stripping.spray import Spray
+from streamdask.stripping.spray import Spray, past_speed
 from streamdask.stripping.thinning import Pool
 
 _RIDGE_POOL, _QUIET_RIDGE_STARS = 20_000, 4 * RIDGE_STARS
@@ -32,7 +34,16 @@ _RIDGE_POOL, _QUIET_RIDGE_STARS = 20_000, 4 * RIDGE_STARS
 _RIDGE_OVERSHOOT = 1.2
 # The stream's own age is not yet known. In the same terms, these span the ages that it may have.
 _OTHER_OVERSHOOTS = np.array([0.6, 0.75, 0.9, 1.2, 1.8, 3.0])
-_LEAST_ROOM = np.array([5.0, 3.0])  # The limits on an envelope are at least so many of the model's widths.
+
+
+class Past(NamedTuple):
+    """What a first fit of the counts found: the youngest, middle and oldest `ages`, and the `loss` of `Spray`."""
+
+    ages: Array | None = None
+    loss: float = 0.0
+
+
+UNKNOWN_PAST = Past()
 
 
 @dataclass(frozen=True)
@@ -58,45 +69,41 @@ class RidgeModel:
         residuals: TrackResiduals,
         stars: Columns | None,
         nodes: Array,
-        ages: Array | None,
+        past: Past,
         count: int,
+        prior: GalaxyPrior | None = None,
     ) -> RidgeModel:
         """Follow `count` model stars, as far from the cluster as the real `stars` lie, if those are a list's."""
         config, family, settings = parts.config, family_of(parts), parts.config.membership
         overshoot, others = _RIDGE_OVERSHOOT, _OTHER_OVERSHOOTS
-        if ages is not None:
-            others = np.clip(ages * mean_frequency(config.model) / np.abs(nodes).max(), *_OTHER_OVERSHOOTS[[0, -1]])
+        if past.ages is not None:
+            reached = past.ages * past_speed(past.loss, past.ages) * mean_frequency(config.model)
+            others = np.clip(reached / np.abs(nodes).max(), *_OTHER_OVERSHOOTS[[0, -1]])
             overshoot = float(others[1])
-        pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, _RIDGE_POOL)
-        ridges = RidgeMaker(family, pool.evenly(count), residuals, nodes)
+        pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, _RIDGE_POOL, loss=past.loss)
+        ridges = RidgeMaker(family, pool.evenly(count, past.loss), residuals, nodes)
         if stars is not None:
             ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
-        mean, covariance = family.prior(config.galaxy_prior)
+        mean, covariance = family.prior(prior or config.galaxy_prior)
         fixed, path = ridges.at(np.zeros(len(PARAMETERS))), residuals.path(nodes, parts.orbiting.observer)
         error = ModelError.along(nodes, path, fixed.width, _age_effects(parts, ridges, mean, others), settings)
 
         sky_deg, motion = fixed.width[:, 0], np.sqrt(np.mean(fixed.width[:, 2:4] ** 2, axis=1))
         sizes = [1e3 * np.radians(sky_deg), motion * KM_S_PER_KPC_MYR / MAS_YR_PER_RAD_MYR] * path.distance
         widths = np.median(sizes, axis=1)
-        # A heavy cluster's own stream may come near the limits, and must still have room.
-        most = np.maximum([settings.max_width_pc, settings.max_dispersion_km_s] / widths, _LEAST_ROOM)
+        most = np.maximum([settings.max_width_pc, settings.max_dispersion_km_s] / widths, settings.least_room)
         limits = StreamLimits(
             most,
             most * np.median([sky_deg, motion], axis=1),
             settings.max_envelope_share,
             settings.max_colour_scatter_mag,
+            np.array([settings.least_envelope_ratio, 1.0]),
         )
         return cls(ridges, mean, square_root(covariance), error, fixed, widths, limits)
 
     @property
     def size(self) -> int:
         return self.prior_root.shape[1]
-
-    @property
-    def rough(self) -> int | None:
-        """The halo's flattening sets how an orbit precesses, and so decides which resonances it meets."""
-        free = [name for name, row in zip(PARAMETERS, self.prior_root, strict=True) if row.any()]
-        return free.index("halo_flattening") if "halo_flattening" in free else None
 
     def at(self, normals: Array) -> Ridge:
         return self.ridges.at(self.prior_mean + self.prior_root @ normals)
@@ -164,17 +171,20 @@ def family_of(parts: Parts) -> GalaxyFamily:
     return GalaxyFamily(orbiting.galaxy.mass_model, orbiting.field, orbiting.sun, orbiting.cluster)
 
 
-def pool_for(parts: Parts, span: tuple[float, float], overshoot: float, count: int, seed: int = 0) -> Pool:
+def pool_for(
+    parts: Parts, span: tuple[float, float], overshoot: float, count: int, seed: int = 0, loss: float = 0.0
+) -> Pool:
     """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end."""
     config, reference = parts.config, family_of(parts).at(np.zeros(len(PARAMETERS)))
     orbit, library = parts.orbiting.orbital_frequencies(config.model), Library.of(parts.orbiting.escapers)
-    oldest = max(overshoot * np.abs(span).max() / mean_frequency(config.model), 1.5 * orbit.radial_period)
+    reaching = _with_loss(overshoot * np.abs(span).max() / mean_frequency(config.model), loss)
+    oldest = max(float(reaching), 1.5 * orbit.radial_period)
     spray = Spray.draw(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), count, seed)
     return Pool.of(spray, orbit.frequency_per_energy, span)
 
 
-def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, ages: Array | None = None) -> GalaxyFit:
-    """Fit located stars. `ages` are the youngest, middle and oldest that the counts allow, if they are known."""
+def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, past: Past = UNKNOWN_PAST) -> GalaxyFit:
+    """Fit located stars."""
     residuals = TrackResiduals(selector)
     observations = residuals.of_stars(stars, parts.gaia, parts.config.membership.velocity_jitter_km_s)
     fitted = observations.take(evenly_along(observations.places, parts.config.membership.max_stars))
@@ -182,10 +192,8 @@ def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, ages: Array | N
     for ridge_stars in (RIDGE_STARS, _QUIET_RIDGE_STARS):
         # One BLAS thread gives the same rounding on any number of cores, and is faster for matrices this small.
         with progress_bar("Fitting the Galaxy", galaxy_fit.ROUNDS) as advance, threadpool_limits(1, "blas"):
-            model = RidgeModel.of(parts, residuals, stars, observations.nodes, ages, ridge_stars)
-            posterior = galaxy_fit.fit_galaxy(
-                fitted, model.at, model.size, model.error, model.limits, advance, model.rough
-            )
+            model = RidgeModel.of(parts, residuals, stars, observations.nodes, past, ridge_stars)
+            posterior = galaxy_fit.fit_galaxy(fitted, model.at, model.size, model.error, model.limits, advance)
         if posterior.has_converged:
             break
     return GalaxyFit(stars, observations, fitted, model, posterior)
@@ -194,6 +202,14 @@ def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, ages: Array | N
 def _age_effects(parts: Parts, ridges: RidgeMaker, offsets: Array, overshoots: Array) -> Array:
     """Return how far the ridges of streams of other ages lie from the fit's. A larger spray gives them."""
     nodes, overshoot = ridges.nodes, min(1.2 * overshoots[-1], _OTHER_OVERSHOOTS[-1])
-    pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, 2 * _RIDGE_POOL, seed=1)
-    ages = overshoots * np.abs(nodes).max() / pool.mean_speed
-    return replace(ridges, spray=pool.evenly(8 * RIDGE_STARS)).at_ages(offsets, ages) - ridges.at(offsets).centre
+    pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, 2 * _RIDGE_POOL, 1, loss := ridges.spray.loss)
+    ages = _with_loss(overshoots * np.abs(nodes).max() / pool.mean_speed, loss)
+    return replace(ridges, spray=pool.evenly(8 * RIDGE_STARS, loss)).at_ages(offsets, ages) - ridges.at(offsets).centre
+
+
+def _with_loss(ages: Array, loss: float) -> Array:
+    """Return the ages at which a heavier cluster's stars come as far as those of these ages do at a constant mass."""
+    found = ages
+    for _ in range(6):
+        found = ages / past_speed(loss, found)
+    return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,32 +18,38 @@ from streamdask.errors import StreamdaskError
 from streamdask.inference.budget import error_budget
 from streamdask.inference.count_priors import CompletenessPrior
 from streamdask.inference.likelihood import Likelihood
-from streamdask.inference.posterior import DrawFits, Posterior
+from streamdask.inference.posterior import DrawFits, Posterior, RateTies
 from streamdask.inference.proposals import Stage, importance
 from streamdask.io.paths import Location
 from streamdask.io.store import new_record, place_store
 from streamdask.measurement.count_fit import CountFit
-from streamdask.measurement.fitted_galaxy import GalaxyFit, pool_for
+from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, pool_for
+from streamdask.measurement.mass_loss import LossDraws, lost_stars, mass_falls
 from streamdask.measurement.member_counts import CountedStars
 from streamdask.measurement.stream_parts import Parts, selection_parts
 from streamdask.parallel.cluster import map_in_order
 from streamdask.parallel.draw_store import DRAWS_PER_TASK, DrawStore
 from streamdask.simulation.galaxy_draws import (
     DRAW_PARAMETERS,
-    STARS_PER_DRAW,
+    STRIPPING_PARAMETERS,
     DrawMaker,
     draw_ages,
     standard_normals,
 )
-from streamdask.stripping.accuracy import FREQUENCY_ERROR
+from streamdask.stripping.accuracy import FREQUENCY_ERROR, PULSE_WIDTH_ERROR, SPREAD_ERROR
+from streamdask.survey.mass_function import LostStars
 
 MOST_DEFAULT_DRAWS = 8192
 # Stars at a fifth of the mean speed are too rare to matter, so older ones have all left the bins.
-_DRAW_POOL, _DRAW_OVERSHOOT = 150_000, 5.0
+_DRAW_OVERSHOOT = 5.0
+# A draw follows so many model stars for each real one, within these bounds, and takes them from a pool so much larger.
+_STARS_PER_MEMBER, _STARS_PER_DRAW, _POOL_PER_STAR = 10, (1500, 4000), 25
 _DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32
-# The error of ln(mean ΔΩ̄1), where the stream file gives none.
-# Only three N-body runs measure a prediction's, so it is doubled.
-_FREQUENCY_ERRORS = {"calibrated": 0.05, "predicted": round(2 * FREQUENCY_ERROR, 2)}
+_CAUSES = ("galaxy", "cluster", "stripping_model", "mass_function")
+# Only three N-body runs measure the stripping model's errors, so they are doubled. A pulse that is raised to a power
+# narrows in proportion, so the error of its width is that of the power.
+_NBODY_ERRORS = np.round(2 * np.array([FREQUENCY_ERROR, SPREAD_ERROR, PULSE_WIDTH_ERROR]), 2)
+_CALIBRATED_FREQUENCY_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,10 @@ class Marginal:
     draws: Columns
     normals: Array
     importance: Array
+    ties: RateTies | None
     fit: CountFit
+    lost: LostStars
+    mass_falls: bool
 
     @property
     def galaxy(self) -> GalaxyFit:
@@ -70,28 +79,43 @@ class Marginal:
 
     @cached_property
     def budget(self) -> dict[str, dict[str, float]]:
+        """The parts of the error of ln(age) and of ln(mass loss). The mass function moves both, by the past mass."""
         posterior, likelihood = self.fit.posterior, self.counted.likelihood.idealised()
         known = CompletenessPrior(np.median(posterior.completeness.values, keepdims=True))
         fits = _fit_draws(np.where(self.importance[..., None] > 0, self.fit.expected, np.nan), likelihood)
-        ideal = Posterior(posterior.ages, fits, likelihood, known, posterior.prior, self.importance)
-        causes = np.split(self.normals, [SHARED, len(PARAMETERS)], axis=1)
-        return error_budget(posterior, ideal, dict(zip(("galaxy", "cluster", "stripping_model"), causes, strict=True)))
+        ideal = Posterior(posterior.ages, fits, likelihood, known, posterior.prior, self.importance, self.ties)
+        causes = dict(zip(_CAUSES, np.split(self.normals, [SHARED, len(PARAMETERS), -1], axis=1), strict=True))
+        budget, error = error_budget(posterior, ideal, causes), self.lost.mass.deviation
+        budget["rate"] |= {key: float(np.hypot(budget["rate"][key], error)) for key in ("mass_function", "total")}
+        return budget
 
 
 def marginalise(
-    parts: Parts, count: Callable[[Array | None], CountedStars], draws: int | None, seed: int, folder: Location | None
+    parts: Parts,
+    count: Callable[[Past], CountedStars],
+    draws: int | None,
+    seed: int,
+    folder: Location | None,
+    may_fall: bool = True,
 ) -> Marginal:
     """Take some `draws`, or by default as many as make the noise small.
 
-    `count` fits the Galaxy and counts the stars, given the youngest, middle and oldest ages if they are known. The
-    ridge depends on the age, so if a few draws bound the age, that is done again.
+    `count` fits the Galaxy and counts the stars. The ridge depends on the age and on the cluster's past mass, so if a
+    few draws bound the age or find a notable loss, that is done again.
     """
-    counted = count(None)
-    if (draws is None or draws >= 2 * _PILOT_DRAWS) and counted.may_bound_age:
-        pilot = _over_draws(parts, counted, _PILOT_DRAWS, 0, None).fit.posterior
-        if not pilot.is_lower_limit:
-            counted = count(pilot.age.quantile(np.array([0.025, 0.5, 0.975])))
-    return _over_draws(parts, counted, draws, seed, folder)
+    counted, loss, falls = count(UNKNOWN_PAST), LossDraws(), may_fall and mass_falls(parts.config)
+    seeks_age, ages = (draws is None or draws >= 2 * _PILOT_DRAWS) and counted.may_bound_age, None
+    for _ in range(2 if falls else seeks_age):
+        steady = LossDraws(loss.centre)
+        pilot = _over_draws(parts, counted, steady, _PILOT_DRAWS if seeks_age else DRAWS_PER_TASK, 0, None)
+        loss = LossDraws.after(parts, pilot.fit, pilot.lost, counted.is_detected) if falls else loss
+        if seeks_age and not pilot.fit.posterior.is_lower_limit:
+            ages = pilot.fit.posterior.age.quantile(np.array([0.025, 0.5, 0.975]))
+        if not loss.is_notable:
+            break
+    if ages is not None or loss.is_notable:
+        counted = count(Past(ages, float(np.exp(loss.centre))))
+    return _over_draws(parts, counted, loss, draws, seed, folder)
 
 
 def has_converged(posterior: Posterior, trust: Trust) -> bool:
@@ -101,20 +125,24 @@ def has_converged(posterior: Posterior, trust: Trust) -> bool:
 
 def stripping_errors(config: Config) -> Array:
     """Return the 1σ calibration errors, in the order of `STRIPPING_PARAMETERS`."""
-    prior = config.galaxy_prior
-    usual = _FREQUENCY_ERRORS[config.model.origin]
-    frequency = usual if prior.stripping_frequency is None else prior.stripping_frequency
-    return np.array([frequency, prior.stripping_spread, prior.stripping_contrast])
+    stated = [getattr(config.galaxy_prior, name) for name in STRIPPING_PARAMETERS]
+    usual = _CALIBRATED_FREQUENCY_ERROR if config.model.origin == "calibrated" else _NBODY_ERRORS[0], *_NBODY_ERRORS[1:]
+    return np.array([default if each is None else each for each, default in zip(stated, usual, strict=True)])
 
 
-def _over_draws(parts: Parts, counted: CountedStars, asked: int | None, seed: int, folder: Location | None) -> Marginal:
+def _over_draws(
+    parts: Parts, counted: CountedStars, loss: LossDraws, asked: int | None, seed: int, folder: Location | None
+) -> Marginal:
     """Each stage follows from those before it, so a stopped run resumes, and more draws keep the first ones."""
     config, galaxy, bins, errors = parts.config, counted.galaxy, counted.bins, stripping_errors(parts.config)
     slowest = np.exp(-3 * np.hypot(errors[0], config.galaxy_prior.cluster_mass / 3))
-    pool = pool_for(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest, _DRAW_POOL, seed)
+    stars = int(np.clip(round(_STARS_PER_MEMBER * galaxy.membership.sum(), -2), *_STARS_PER_DRAW))
+    pool = pool_for(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest, _POOL_PER_STAR * stars, seed)
     ages = draw_ages(config.grid.max_age_myr)
-    maker = DrawMaker(galaxy.family, config.model, pool, parts.gaia, counted.cuts, bins, ages, seed, galaxy.sky_ridge)
-    record = _record(parts, maker, counted) if folder else {}
+    maker = DrawMaker(
+        galaxy.family, config.model, pool, parts.gaia, counted.cuts, bins, ages, seed, stars, galaxy.sky_ridge
+    )
+    record = _record(parts, maker, counted, loss) if folder else {}
     store = DrawStore(maker, folder and place_store(folder, "draws", record), record)
 
     stages, most = [Stage.first(len(DRAW_PARAMETERS), len(ages))], asked or MOST_DEFAULT_DRAWS
@@ -122,7 +150,8 @@ def _over_draws(parts: Parts, counted: CountedStars, asked: int | None, seed: in
     while True:
         stage = stages[-1]
         drawn = stage.mean + standard_normals(stage.numbers.stop, seed)[stage.numbers] @ stage.root.T
-        rows = np.hstack([galaxy.offsets(drawn[:, : len(PARAMETERS)]), drawn[:, len(PARAMETERS) :] * errors])
+        of_galaxy, of_stripping, of_loss = np.split(drawn, [len(PARAMETERS), -1], axis=1)
+        rows = np.hstack([galaxy.offsets(of_galaxy), of_stripping * errors, loss.at(of_loss)])
         numbers = stage.numbers[: most - stage.numbers.start]
         batches.append(store.draws(numbers, rows, ages[stage.ages][-1]))
         fits.append(
@@ -131,9 +160,10 @@ def _over_draws(parts: Parts, counted: CountedStars, asked: int | None, seed: in
         normals = np.vstack([normals, drawn[: len(numbers)]])
         if np.isnan(batches[0]["expected_stars"]).all():
             raise StreamdaskError(f"The cluster's orbit could be followed in none of {len(normals)} draws. Check it.")
-        weights = importance(stages, normals)
+        weights = importance(stages, normals) * np.exp(loss.log_importance(normals[:, -1:]))
+        ties = loss.ties(normals[:, -1], galaxy.offsets(normals[:, : len(PARAMETERS)])[:, -1])
         posterior = Posterior(
-            ages, DrawFits.joined(fits), counted.likelihood, counted.completeness, counted.prior, weights
+            ages, DrawFits.joined(fits), counted.likelihood, counted.completeness, counted.prior, weights, ties
         )
         note(
             f"{len(normals):,} draws; effective sample size {posterior.effective_sample_size:.0f}"
@@ -145,7 +175,9 @@ def _over_draws(parts: Parts, counted: CountedStars, asked: int | None, seed: in
     store.finish(len(normals))
     draws = concatenate(batches)
     fit = CountFit(posterior, _expected(draws, maker), draws["radius"], counted.rejected)
-    return Marginal(counted, maker, draws, normals, weights, fit)
+    return Marginal(
+        counted, maker, draws, normals, weights, ties, fit, lost_stars(parts, counted, fit), bool(rows[:, -1].any())
+    )
 
 
 def _expected(draws: Columns, maker: DrawMaker) -> Array:
@@ -161,22 +193,23 @@ def _fit_batch(likelihood: Likelihood, expected: Array) -> DrawFits:
     return DrawFits.of(expected.astype(float), likelihood)
 
 
-def _record(parts: Parts, maker: DrawMaker, counted: CountedStars) -> dict[str, Any]:
+def _record(parts: Parts, maker: DrawMaker, counted: CountedStars, loss: LossDraws) -> dict[str, Any]:
     """The draws depend on the stars and on the priors too, through the Galaxy's fit and through the proposals."""
     selector, galaxy, values = maker.cuts.selector, counted.galaxy, parts.recorded_config()
     stream = parts.settings_of(*selection_parts(selector.kind))
-    stream |= {name: values.get(name, {}) for name in ("galaxy_prior", "grid", "prior", "membership")}
+    stream |= {name: values.get(name, {}) for name in ("galaxy_prior", "grid", "prior", "mass_prior", "membership")}
     counts, likelihood = counted.likelihood.counts, counted.likelihood
     settings = {
         "selection": selector.kind,
         "max_g": selector.max_g,
         "seed": maker.seed,
-        "stars_per_draw": STARS_PER_DRAW,
+        "stars_per_draw": maker.stars,
         "main_component_only": maker.cuts.main_component_only,
         "search_area": _checksum(_covered(maker)),
         "stars": _checksum(counts.lower, counts.upper, counts.stars, counts.foreground),
         "search": _checksum(likelihood.stream_stars, counted.completeness.values, np.array(counted.may_bound_age)),
         "galaxy": _checksum(galaxy.mean, galaxy.covariance, galaxy.sky_ridge),
+        "mass_loss": _checksum(np.maximum(astuple(loss), -99)),
         "stream": stream,
     }
     return new_record("draws", settings, values)

@@ -14,7 +14,7 @@ from streamdask.inference.count_priors import CompletenessPrior, ForegroundPrior
 from streamdask.inference.likelihood import Likelihood
 from streamdask.io.search_files import build_search_area
 from streamdask.measurement.count_fit import CountFit, selected_counts
-from streamdask.measurement.fitted_galaxy import GalaxyFit, fit_galaxy
+from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, fit_galaxy
 from streamdask.measurement.selected_stars import Selection
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.footprint import AngleBins
@@ -40,8 +40,12 @@ class CountedStars:
     rejected: float
 
     @property
+    def is_detected(self) -> bool:
+        return True
+
+    @property
     def may_bound_age(self) -> bool:
-        return not self.completeness.chance_of_early_end and self.galaxy.posterior.rounds > 0
+        return self.is_detected and not self.completeness.chance_of_early_end
 
     def probabilities(self, fit: CountFit) -> pd.DataFrame:
         """Return the stars with their `probability`, which allows for foreground that looks just like the stream."""
@@ -60,17 +64,17 @@ def cuts_for(parts: Parts, selection: Selection) -> StarCuts:
     return StarCuts(selection.selector, area, selection.foreground is not None)
 
 
-def fit_to_members(parts: Parts, selection: Selection, cuts: StarCuts, ages: Array | None = None) -> GalaxyFit:
+def fit_to_members(parts: Parts, selection: Selection, cuts: StarCuts, past: Past = UNKNOWN_PAST) -> GalaxyFit:
     """Fit the Galaxy to the selected stars, the envelope's included, that lie where the search looked."""
     stars = take(selection.columns, cuts.with_envelope.passes(selection.columns))
     if not len(stars["ra"]):
         raise StreamdaskError("No selected star lies near the track and within the area of [search]. Check that area.")
-    return fit_galaxy(parts, cuts.selector, stars, ages)
+    return fit_galaxy(parts, cuts.selector, stars, past)
 
 
-def count_members(parts: Parts, selection: Selection, cuts: StarCuts, ages: Array | None = None) -> CountedStars:
+def count_members(parts: Parts, selection: Selection, cuts: StarCuts, past: Past = UNKNOWN_PAST) -> CountedStars:
     """Stars that our own selection took from a catalogue are as complete as the mocks, which go through it too."""
-    config, galaxy, control = parts.config, fit_to_members(parts, selection, cuts, ages), selection.foreground
+    config, galaxy, control = parts.config, fit_to_members(parts, selection, cuts, past), selection.foreground
     stated = config.search.completeness or (None if selection.is_ready_list else 1.0)
     completeness = CompletenessPrior.of(stated, config.prior)
     angles, inside = galaxy.stars["angle"], cuts.passes(galaxy.stars)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -25,6 +26,7 @@ from streamdask.selection.selector import FULL_COLUMNS
 from streamdask.simulation.field import field_like, mix, toy_field
 from streamdask.simulation.mocks import MockMaker
 from streamdask.simulation.seeding import Purpose, generator
+from streamdask.stripping.laws import cluster_mass
 
 
 @dataclass(frozen=True)
@@ -87,4 +89,6 @@ class MockRequest:
     @property
     def truth(self) -> dict[str, float]:
         loss = self.rate * self.parts.gaia.masses.mean
-        return {"age_myr": self.age, "stars_per_myr_per_arm": self.rate, "mass_loss_msun_per_myr_per_arm": loss}
+        truth = {"age_myr": self.age, "stars_per_myr_per_arm": self.rate, "mass_loss_msun_per_myr_per_arm": loss}
+        history, mass = self.parts.config.model.mass_history, self.parts.config.cluster.mass_msun
+        return truth | {"mass_at_accretion_msun": float(cluster_mass(np.array(self.age), history)) if history else mass}

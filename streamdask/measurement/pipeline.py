@@ -25,13 +25,16 @@ from streamdask.measurement.mock_field import mock_field
 from streamdask.measurement.mock_request import MockRequest
 from streamdask.measurement.raw_catalogue import RawCatalogue
 from streamdask.measurement.result import Result
+from streamdask.measurement.selected_stars import Selection, fitted_stars
 from streamdask.measurement.star_selection import GivenStars
-from streamdask.measurement.summary import summarise, with_marginal
+from streamdask.measurement.stream_parts import Parts
+from streamdask.measurement.summary import summarise, with_marginal, without_the_papers_method
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.field_band import FieldBand
 
-# Young enough that M68's window shows where the stream ends, and rich enough to stand out from the field.
+# Young enough that M68's window shows where the stream ends, and rich enough to stand out from the paper's foreground.
 _MOCK_AGE_MYR, _MOCK_RATE, _THIN_FIELD_STARS = 1400.0, 10.0, 1_000_000
+_RATE_IN_A_FIELD = 4.0  # The fit of the field needs fewer stars, and they need fewer draws.
 _NOT_VARIED = Notice(
     "galaxy_not_varied",
     "Only a static, axisymmetric potential can be varied, so the errors allow for neither the Galaxy nor the list.",
@@ -60,20 +63,40 @@ def measure(
     selection = (given or _mock_stars(request, band)).select_for_fit(parts.config, request.selector, band)
     if draws != 0 and not is_varied:
         selection = replace(selection, warnings=[*selection.warnings, _NOT_VARIED])
+    # If the paper's cuts leave no star, the field's fit still gives an upper limit.
+    has_stars = model is None or cuts_for(parts, selection).searched(fitted_stars(selection)).any()
+    return analyse(parts, selection, model, request if has_stars else None, folder, draws if is_varied else 0, seed)
+
+
+def analyse(
+    parts: Parts,
+    selection: Selection,
+    model: FieldModel | None,
+    request: GridRequest | None,
+    folder: Location | None,
+    draws: int | None,
+    seed: int,
+) -> Result:
+    """Fit selected stars, among the field if there is a `model`. The paper's analysis needs a `request` for a grid."""
     cuts = cuts_for(parts, selection)
     count: Callable[[Any], CountedStars] = partial(count_members, parts, selection, cuts)
     if model and selection.field_rows:
         count = partial(count_field, search_field(model, selection.field_rows, seed))
     if folder is not None:
-        request.prepare()
+        if request:
+            request.prepare()
         claim_results_folder(folder)
-    grid = request.compute() if folder is None else request.write(request.place_in(folder))
-    fixed = fit_grid(contents_of(grid), selection, cuts.area, seed)
-    summary, marginal = summarise(fixed), None
-    if is_varied:
-        marginal = marginalise(parts, count, draws, seed, folder)
+    grid = fixed = marginal = None
+    if request:
+        grid = request.compute() if folder is None else request.write(request.place_in(folder))
+        fixed = fit_grid(contents_of(grid), selection, cuts.area, seed)
+    summary = summarise(fixed) if fixed else without_the_papers_method(parts, selection)
+    if draws != 0:
+        # A mock that was made at a constant mass is fitted as it was made.
+        is_constant = (selection.mock or {}).get("mass_at_accretion_msun") == parts.config.cluster.mass_msun
+        marginal = marginalise(parts, count, draws, seed, folder, not is_constant)
         summary = with_marginal(summary, parts, selection, marginal)
-    result = Result(grid, fixed, summary, marginal)
+    result = Result(grid, fixed, summary, marginal, selection)
     if folder is not None:
         result.save(folder)
     return result
@@ -83,7 +106,7 @@ def _mock_stars(request: GridRequest, band: FieldBand | None) -> GivenStars:
     """Make a mock of known age. For the full selection it lies in a mock field, which only a `band` makes dense."""
     parts, is_full = request.parts, request.kind == "full"
     note("No stars were given, so this analyses a mock of known age" + (", in a mock field." if is_full else "."))
-    mock = MockRequest.checked(parts, _MOCK_AGE_MYR, 1, request.seed, _MOCK_RATE, True)
+    mock = MockRequest.checked(parts, _MOCK_AGE_MYR, 1, request.seed, _RATE_IN_A_FIELD if band else _MOCK_RATE, True)
     if band is None:
         table = mock.catalogue(_THIN_FIELD_STARS * is_full, None)
         members, catalogue = (None, table) if is_full else (table, None)

@@ -9,8 +9,8 @@ from typing import Any
 
 from streamdask._utils.progress import note
 from streamdask.config.schema import Config
-from streamdask.errors import StreamdaskError
-from streamdask.io.archive.manifest import read_manifest
+from streamdask.errors import Notice, StreamdaskError
+from streamdask.io.archive.manifest import Manifest, read_manifest
 from streamdask.io.archive.pixels import IdRange
 from streamdask.io.archive.sky import sky_ranges
 from streamdask.io.paths import Location
@@ -23,10 +23,12 @@ from streamdask.measurement.data_release import rows_notices, table_notices
 from streamdask.measurement.download_checks import band_notices, check_download, quality_notices, searched_cells
 from streamdask.measurement.selected_stars import Selection, each_once
 from streamdask.selection.control import ControlStrips
-from streamdask.selection.field_band import FieldBand
+from streamdask.selection.field_band import FieldBand, FieldRows
 from streamdask.selection.preselection import NEEDED_COLUMNS
-from streamdask.selection.raw_rows import RawSelection
+from streamdask.selection.raw_rows import BandSelection, RawSelection
 from streamdask.selection.selector import Selector
+
+_FOR_A_FIELD = ("parallax", "pmra", "pmdec", "bp_rp")
 
 
 class RawCatalogue:
@@ -57,17 +59,28 @@ class RawCatalogue:
             streams, all_steps, all_candidates, all_lacking, strict=True
         ):
             sieve, foreground, notices = steps.finish(candidates)
-            if manifest:
-                of_release = table_notices(manifest.request.table, config)
-            else:
-                of_release = rows_notices(noted_release(notes), config, config.query.table)
-            warnings = [*notes, *of_release, *selector.skipped_cuts(catalogue.names), *notices]
-            warnings += (
-                lacking + band_notices(manifest, band) + (quality_notices(manifest, config.field) if band else [])
-            )
+            warnings = [*_notices(catalogue, manifest, notes, config, selector, band), *notices, *lacking]
             selection = Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground)
-            selections.append(replace(selection, field_rows=steps.field_rows(candidates)))
+            selections.append(replace(selection, field_rows=candidates.field_rows(searched)))
         return selections
+
+    def fields_of(self, streams: Sequence[tuple[Config, FieldBand]]) -> list[tuple[FieldRows | None, list[Notice]]]:
+        """Return the candidates in each stream's band, or None if it has no row, from one pass over the rows."""
+        from streamdask.parallel.catalogue_tasks import sift_catalogue
+
+        skies = [sky_ranges(band.footprint.query, band.can_reach) for _, band in streams if self._tiled]
+        catalogue = self._whole or self._open(partial(self._tiles_in, skies))
+        if missing := [name for name in _FOR_A_FIELD if name not in catalogue.names]:
+            raise StreamdaskError(
+                f"The fit of the field needs the rows' {', '.join(missing)}. Give all Gaia's columns."
+            )
+        manifest = read_manifest(self._location) if self._location else None
+        found, notes = sift_catalogue(catalogue, [BandSelection.of(band) for _, band in streams])
+        searched = searched_cells(manifest)
+        return [
+            (each.field_rows(searched), _notices(catalogue, manifest, notes, config, band.residuals.selector, band))
+            for (config, band), each in zip(streams, found, strict=True)
+        ]
 
     def _open_within_reach(self, all_strips: Sequence[ControlStrips], band: FieldBand | None) -> Catalogue:
         skies = [sky_ranges(strips.selector.query, strips.can_reach) for strips in all_strips]
@@ -87,3 +100,20 @@ class RawCatalogue:
             raise StreamdaskError(f"No tile of {self._tiled} lies where the selection reaches. Check the stream.")
         note(f"Reading {len(wanted):,} of the {len(files):,} files of {self._tiled}")
         return [file for file in files if file.url in wanted]
+
+
+def _notices(
+    catalogue: Catalogue,
+    manifest: Manifest | None,
+    notes: list[Any],
+    config: Config,
+    selector: Selector,
+    band: FieldBand | None,
+) -> list[Notice]:
+    """What to know of the rows, of their release, and of the cuts that they lack the columns for."""
+    if manifest:
+        of_release = table_notices(manifest.request.table, config)
+    else:
+        of_release = rows_notices(noted_release(notes), config, config.query.table)
+    of_band = [*band_notices(manifest, band), *quality_notices(manifest, config.field)] if band else []
+    return each_once([*notes, *of_release, *selector.skipped_cuts(catalogue.names), *of_band])

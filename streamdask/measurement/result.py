@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from streamdask.errors import StreamdaskError
 from streamdask.io.paths import Location, PathLike
-from streamdask.io.results import write_results
+from streamdask.io.results import is_in_census, write_results
 from streamdask.measurement.fixed_galaxy import FixedFit
 from streamdask.measurement.result_views import age_table, fixed_dataset, marginal_dataset, plot_data, star_table
 from streamdask.report.plot_data import FitData
@@ -32,8 +33,8 @@ class Result:
         ``reliable`` and ``warnings`` say whether it stands.
     selection : Selection
         The stars in the window.
-    grid : Grid
-        The grid that they were fitted to.
+    grid : Grid or None
+        The grid that they were fitted to. It is None if the paper's cuts left no star of a catalogue.
 
     Examples
     --------
@@ -45,9 +46,16 @@ class Result:
     True
     """
 
-    def __init__(self, grid: Any, fixed: FixedFit, summary: dict[str, Any], marginal: Marginal | None = None) -> None:
-        self.grid, self.selection, self.summary, self._fixed = grid, fixed.selection, summary, fixed
-        self._marginal = marginal
+    def __init__(
+        self,
+        grid: Any,
+        fixed: FixedFit | None,
+        summary: dict[str, Any],
+        marginal: Marginal | None = None,
+        selection: Any = None,
+    ) -> None:
+        self.grid, self.selection, self.summary = grid, fixed.selection if fixed else selection, summary
+        self._fixed, self._marginal = fixed, marginal
 
     @cached_property
     def marginal(self) -> xr.Dataset | None:
@@ -80,6 +88,8 @@ class Result:
         >>> round(float(posterior.probability.sum()), 2)
         1.0
         """
+        if self._fixed is None:
+            raise StreamdaskError("The paper's cuts left no star, so this result has only `marginal`.")
         return fixed_dataset(self._fixed, self.summary)
 
     @cached_property
@@ -111,7 +121,7 @@ class Result:
         >>> int(result.plot_data.counts.sum()) == result.summary["n_stars"]
         True
         """
-        return plot_data(self._fixed, self._marginal)
+        return plot_data(self.selection, self._fixed, self._marginal)
 
     def save(self, folder: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write summary.json, report.html, posterior.csv, posterior.nc, posterior.png and stars.csv.
@@ -132,15 +142,15 @@ class Result:
         """
         from streamdask.report.page import render_files
 
-        files = render_files(self) | {
-            "posterior.csv": age_table(self._fixed, self._marginal),
-            "posterior.nc": bytes(self.posterior.to_netcdf(engine="scipy")),
-            "stars.csv": self.stars.to_csv(index=False).encode(),
-        }
+        location = Location.of(folder, storage_options)
+        files = render_files(self, is_in_census(location)) | {"stars.csv": self.stars.to_csv(index=False).encode()}
+        if self._fixed is not None:
+            files["posterior.csv"] = age_table(self._fixed, self._marginal)
+            files["posterior.nc"] = bytes(self.posterior.to_netcdf(engine="scipy"))
         if self.marginal is not None:
             posterior = self.marginal[["probability", "age_density", "weight"]].drop_vars("parameter", errors="ignore")
             files["marginal.nc"] = bytes(posterior.to_netcdf(engine="scipy"))
-        write_results(Location.of(folder, storage_options), files, self.summary, outdated=["marginal.nc"])
+        write_results(location, files, self.summary, outdated=["marginal.nc", "posterior.csv", "posterior.nc"])
 
     def __str__(self) -> str:
         return describe_result(self.summary)

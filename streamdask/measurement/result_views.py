@@ -16,6 +16,7 @@ from streamdask.inference.posterior import Posterior
 from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.field_counts import EDGES, SHOWN_CLASSES, CountedField
 from streamdask.measurement.fixed_galaxy import FixedFit
+from streamdask.measurement.selected_stars import Selection
 from streamdask.report.plot_data import FieldData, FitData, MarginalData
 
 if TYPE_CHECKING:
@@ -63,8 +64,12 @@ def age_table(fixed: FixedFit, marginal: Marginal | None) -> bytes:
     return table.getvalue()
 
 
-def star_table(fixed: FixedFit, marginal: Marginal | None) -> pd.DataFrame:
+def star_table(fixed: FixedFit | None, marginal: Marginal | None) -> pd.DataFrame:
     """Return stars.csv: the selected stars, and then any others that the fit of the field finds likely enough."""
+    if fixed is None:
+        assert marginal is not None
+        weighed = marginal.counted.probabilities(marginal.fit)
+        return weighed[weighed.probability > _LEAST_PROBABILITY].assign(component="not selected")
     stars = fixed.selection.stars.rename(columns={"probability": "listed_probability"})
     if marginal is None:
         is_fitted = (stars.component == "main") | fixed.selection.config.window.include_envelope
@@ -76,22 +81,21 @@ def star_table(fixed: FixedFit, marginal: Marginal | None) -> pd.DataFrame:
     return pd.concat([stars, others], ignore_index=True) if len(others) else stars
 
 
-def plot_data(fixed: FixedFit, marginal: Marginal | None) -> FitData:
-    joint, tables = fixed.joint, fixed.grid.tables
-    at_best_age = np.arange(len(joint.posterior.ages))[None] == joint.posterior.age.best
-    up_to_the_tip = np.array([tables.isochrone.bp_rp, tables.isochrone.g])[:, : tables.isochrone.tip + 1]
-    return FitData(
-        joint.counts.lower,
-        joint.counts.upper,
-        joint.counts.stars,
-        *joint.model_counts(at_best_age),
-        pericentres=tables.pericentres,
-        selected=replace(fixed.selection.plot_data, isochrone=up_to_the_tip),
-        marginal=_marginal_plot_data(marginal) if marginal else None,
-        field=_field_plot_data(marginal.counted, marginal.fit)
-        if marginal and isinstance(marginal.counted, CountedField)
-        else None,
-    )
+def plot_data(selection: Selection, fixed: FixedFit | None, marginal: Marginal | None) -> FitData:
+    """Without the paper's analysis, the counts are the marginal result's."""
+    of_marginal = _marginal_plot_data(marginal) if marginal else None
+    if fixed:
+        joint, isochrone, pericentres = fixed.joint, fixed.grid.tables.isochrone, fixed.grid.tables.pericentres
+        counts = joint.counts
+        model = joint.model_counts(np.arange(len(joint.posterior.ages))[None] == joint.posterior.age.best)
+    else:
+        assert marginal and of_marginal
+        counts, model, maker = marginal.fit.counts, (of_marginal.stream, of_marginal.foreground), marginal.maker
+        isochrone, pericentres = maker.gaia.isochrone, maker.pool.spray.pericentres[1:]
+    up_to_the_tip = np.array([isochrone.bp_rp, isochrone.g])[:, : isochrone.tip + 1]
+    field = marginal and isinstance(marginal.counted, CountedField) and _field_plot_data(marginal.counted, marginal.fit)
+    selected = replace(selection.plot_data, isochrone=up_to_the_tip)
+    return FitData(counts.lower, counts.upper, counts.stars, *model, pericentres, selected, of_marginal, field or None)
 
 
 def _dataset(posterior: Posterior) -> xr.Dataset:
@@ -140,7 +144,7 @@ def _marginal_plot_data(marginal: Marginal) -> MarginalData:
 
 def _field_plot_data(counted: CountedField, fit: CountFit) -> FieldData:
     search, cells, posterior = counted.search, counted.cells, counted.galaxy.posterior
-    stream, field = cells.expected(counted.members(fit) * search.is_detected)
+    stream, field, _ = counted.expected(fit)
     colour, absolute_g = search.cuts.selector.intrinsic(search.stars)
     stars = {name: search.stars[name] for name in ("angle", "track_offset")} | {
         "colour": colour,

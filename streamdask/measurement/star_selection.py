@@ -91,7 +91,7 @@ class GivenStars:
     def select_for_fit(self, config: Config, selector: Selector, band: FieldBand | None = None) -> Selection:
         """Select, and explain why if no star is left."""
         selection = self.select(config, selector, band)
-        if len(fitted_stars(selection)["ra"]):
+        if len(fitted_stars(selection)["ra"]) or selection.field_rows:
             return selection
         listed = None if isinstance(self.rows, RawCatalogue) else self.rows.columns
         raise StreamdaskError(_why_none_is_left(config.name, selector, selection.counts, listed))

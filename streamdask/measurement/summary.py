@@ -9,7 +9,8 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.version import __version__
-from streamdask.inference.intervals import ONE_SIGMA, Distribution
+from streamdask.config.schema import Config
+from streamdask.inference.intervals import ONE_SIGMA, Distribution, edges_around
 from streamdask.inference.observations import UNITS
 from streamdask.measurement.checks import Case, verdict
 from streamdask.measurement.count_fit import CountFit
@@ -19,10 +20,19 @@ from streamdask.measurement.galaxy_summary import summarise_galaxy, summarise_mi
 from streamdask.measurement.marginalisation import Marginal
 from streamdask.measurement.selected_stars import Selection
 from streamdask.measurement.stream_parts import Parts
+from streamdask.stripping.laws import cluster_mass
+from streamdask.survey.known_clusters import published_figures
+from streamdask.survey.mass_function import Factors, LostStars
 
 _VERDICT = ("reliable", "warnings", "warning_codes")
+_QUANTILES = (0.5, 0.5 - ONE_SIGMA / 2, 0.5 + ONE_SIGMA / 2)
 # These causes of error are priors, which the stars can hardly narrow.
-_PRIORS = ("list", "stripping_model")
+_PRIORS = ("list", "stripping_model", "mass_function")
+_PER_ARM = "mass_loss_msun_per_myr_per_arm"
+_OF_THE_GRID = (
+    *("n_stars", "age_myr", "stars_per_myr_per_arm", _PER_ARM, "mass_lost_msun", "accretion_radius_kpc", "joint"),
+    *("goodness_of_fit", "track", "width", "misfit", "stray_share", "foreground", "grid"),
+)
 
 
 def summarise(fixed: FixedFit) -> dict[str, Any]:
@@ -36,11 +46,11 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
         return {"value": scale * paper.rate, "error": scale * paper.rate_error}
 
     is_limit = joint.posterior.is_lower_limit or config.window.from_members
-    block = _block(joint, mass, float(np.diff(grid.tables.pericentres[:2])[0]), is_limit, is_fixed=True)
+    block = _block(joint, config, mass, None, float(np.diff(grid.tables.pericentres[:2])[0]), is_limit)
     spread = np.log(block["stars_per_myr_per_arm"]["upper"] / block["stars_per_myr_per_arm"]["lower"]) / 2
     errors = {"list": np.log(joint.posterior.completeness.values).std(), "total": spread}
     summary: dict[str, Any] = {
-        "stream": config.name,
+        **_inputs(config, grid.record["config"], selection),
         "n_stars": int(joint.counts.stars.sum()),
         "age_myr": {"map": paper.age.mode, "lower": lower, "upper": upper},
         "stars_per_myr_per_arm": at_the_papers_rate(1.0),
@@ -52,8 +62,6 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
         **summarise_agreement(fixed.agreement),
         "stray_share": float(np.mean(np.any(strays, axis=0))) if strays else 0.0,
         "foreground": control and {"expected_stars": control.expected, "error": control.error},
-        "counts": [{"step": label, "stars": int(count)} for label, count in selection.counts],
-        "model": {"form": config.model.form, "origin": config.model.origin, "source": config.model.source},
         "grid": {
             **{key: grid.record["settings"][key] for key in ("selection", "max_g", "seed")},
             "realisations": grid.tally.realisations,
@@ -61,10 +69,6 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
             "map_error_deg": float(grid.tables.map_error_deg[0]),
             "map_tail_error_deg": float(grid.tables.map_error_deg[1]),
         },
-        "streamdask_version": __version__,
-        "config": grid.record["config"],
-        "mock": selection.mock,
-        "detection": None,
     }
     summary = _with_headline(Case("fixed", summary, config, selection, joint, [*grid.notices, *selection.warnings]))
     summary["joint"] = summary["joint"] | {key: summary[key] for key in _VERDICT}
@@ -73,10 +77,39 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
     return summary | {"paper_method": {"reliable": is_reliable, "warning_codes": summary["warning_codes"]}}
 
 
+def without_the_papers_method(parts: Parts, selection: Selection) -> dict[str, Any]:
+    """Start the summary of a field in which the paper's cuts were not made, or left no star."""
+    unmade = {"paper_method": {"reliable": False, "warning_codes": ["no_selected_stars"]}}
+    return _inputs(parts.config, parts.recorded_config(), selection) | dict.fromkeys(_OF_THE_GRID) | unmade
+
+
+def _inputs(config: Config, recorded: Mapping[str, Any], selection: Selection) -> dict[str, Any]:
+    return {
+        "stream": config.name,
+        "counts": [{"step": label, "stars": int(count)} for label, count in selection.counts],
+        "model": {"form": config.model.form, "origin": config.model.origin, "source": config.model.source},
+        "streamdask_version": __version__,
+        "config": recorded,
+        "mock": selection.mock,
+        "detection": None,
+        "nbody": _nbody(config),
+    }
+
+
 def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection, marginal: Marginal) -> dict[str, Any]:
     """Add the marginal result, and make it the headline. A study that has no grid starts from an empty summary."""
-    posterior, budget = marginal.fit.posterior, marginal.budget
-    block = _block(marginal.fit, parts.gaia.masses.mean, marginal.maker.pool.spray.period, posterior.is_lower_limit)
+    posterior, budget, lost, mass = marginal.fit.posterior, marginal.budget, marginal.lost, parts.gaia.masses.mean
+    period, is_detected = marginal.maker.pool.spray.period, marginal.counted.is_detected
+    block = _block(marginal.fit, parts.config, mass, lost.mass, period, posterior.is_lower_limit)
+    described = credible if is_detected else _upper_limits
+    block |= {
+        "stars_per_myr_per_arm": described(posterior.log_rate, 1.0),
+        _PER_ARM: described(posterior.log_rate.plus(*lost.mass), mass),
+        "bright_stars_per_myr_per_arm": described(posterior.log_rate.plus(*lost.bright), 1.0)
+        | {"absolute_g": parts.config.mass_prior.bright_absolute_g},
+        "mass_function": _mass_function(lost, mass),
+        "mass_falls": marginal.mass_falls,
+    }
     errors = {"age": None if posterior.is_lower_limit else budget["age"], "mass_loss": budget["rate"]}
     draws = {"count": len(posterior.weights), "effective": posterior.effective_sample_size}
     draws |= {"failed": marginal.failed.tolist(), "noise": posterior.noise}  # type: ignore[dict-item]
@@ -87,14 +120,11 @@ def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection
     if isinstance(field := marginal.counted, CountedField):
         kind, notices = "field" if field.search.is_detected else "limit", notices + field.search.notices
         summary["detection"] = _detection(field, marginal.fit)
-    if kind == "limit":
-        scales = {"stars_per_myr_per_arm": 1.0, "mass_loss_msun_per_myr_per_arm": parts.gaia.masses.mean}
-        block |= {key: _upper_limits(posterior.log_rate, scale) for key, scale in scales.items()}
     return _with_headline(Case(kind, summary, parts.config, selection, marginal.fit, notices))
 
 
 def _detection(field: CountedField, fit: CountFit) -> dict[str, Any]:
-    search = field.search
+    search, humps = field.search, field.expected(fit)[2].sum(axis=(1, 2))
     return {
         "detected": search.is_detected,
         "sigma": search.sigma,
@@ -105,13 +135,39 @@ def _detection(field: CountedField, fit: CountFit) -> dict[str, Any]:
         "members": float(field.probabilities(fit).probability.sum()),
         "half_width_deg": search.model.band.half_width_deg,
         "width_factor": field.width_factor,
-        "envelope_sigma": field.envelope_sigma,
+        "gain_of_counts": field.gain,
+        "wider_excess": float(np.median(humps / np.maximum(field.members(fit), 1e-9))),
         "quality_share": search.quality_share,
         "youngest_age_myr": float(fit.posterior.edges[0]),
         "masks": [
             {"name": name, "ra_deg": ra, "dec_deg": dec, "radius_deg": float(radius), "is_known": is_known}
             for name, ra, dec, radius, is_known in search.masks
         ],
+    }
+
+
+def _nbody(config: Config) -> dict[str, float | None] | None:
+    """What the catalogue's N-body runs expect. It is a comparison, and enters no fit."""
+    known = published_figures(config)
+    if not known or not known.dissolution_time_myr:
+        return None
+    loss = config.cluster.mass_msun / known.dissolution_time_myr / 2
+    return {
+        _PER_ARM: loss,
+        "dissolution_time_myr": known.dissolution_time_myr,
+        "birth_mass_msun": known.initial_mass_msun,
+    }
+
+
+def _mass_function(lost: LostStars, mean_mass: float) -> dict[str, Any]:
+    def quantiles(probability: Array) -> dict[str, float]:
+        found = Distribution(lost.slopes, edges_around(lost.slopes), probability).quantile(np.array(_QUANTILES))
+        return dict(zip(("value", "lower", "upper"), found.tolist(), strict=True))
+
+    return {
+        "slope": quantiles(lost.slope_posterior),
+        "prior_slope": quantiles(lost.slope_prior),
+        "msun_per_star": _weighted_quantiles(mean_mass * np.exp(lost.mass.logs), lost.mass.probability),
     }
 
 
@@ -143,9 +199,24 @@ def _with_headline(case: Case) -> dict[str, Any]:
     return {**case.summary, "headline": {"method": case.method, **case.block, **found}} | found
 
 
-def _block(fit: CountFit, mass: float, period: float, is_limit: bool, is_fixed: bool = False) -> dict[str, Any]:
-    """Only a fixed Galaxy keeps the pulses' peaks, so that its best age stands out even under a limit."""
-    posterior, age = fit.posterior, fit.posterior.age
+def _block(
+    fit: CountFit, config: Config, mass: float, factors: Factors | None, period: float, is_limit: bool
+) -> dict[str, Any]:
+    """A star weighs `mass` times the `factors`, of which a fixed Galaxy has none.
+
+    Only a fixed Galaxy keeps the pulses' peaks, so that its best age stands out even under a limit.
+    """
+    posterior, age, is_fixed = fit.posterior, fit.posterior.age, factors is None
+
+    def weighed(stars: Distribution) -> dict[str, float]:
+        return credible(stars if factors is None else stars.plus(*factors), mass)
+
+    lost, usual = weighed(posterior.log_stripped), mass * np.exp(factors.mean if factors else 0)
+    at_accretion = {key: each + (key != "error") * config.cluster.mass_msun for key, each in lost.items()}
+    if history := config.model.mass_history:
+        ages = credible(Distribution(np.log(age.values), np.log(age.edges), age.probability), 1.0)
+        at_accretion = {key: float(cluster_mass(np.array(each), history)) for key, each in ages.items()}
+        at_accretion["error"] = (at_accretion["upper"] - at_accretion["lower"]) / 2
     oldest, least = float(posterior.edges[-1]), float(age.quantile(0.05))
     if is_limit and not is_fixed:
         # Most of such a posterior is the prior's, at old ages. So the limit never excludes what the stars allow.
@@ -164,19 +235,20 @@ def _block(fit: CountFit, mass: float, period: float, is_limit: bool, is_fixed: 
             "posterior_5_percent": least,
         },
         "stars_per_myr_per_arm": credible(posterior.log_rate, 1.0),
-        "mass_loss_msun_per_myr_per_arm": credible(posterior.log_rate, mass),
-        "mass_lost_msun": credible(posterior.log_stripped, mass),
+        "mass_loss_msun_per_myr_per_arm": weighed(posterior.log_rate),
+        "mass_lost_msun": lost,
+        "mass_at_accretion_msun": at_accretion,
         "accretion_radius_kpc": radius | ({"value": float(fit.radius[0, age.best])} if is_fixed else {}),
         "if_complete": {
             "stars_per_myr_per_arm": credible(if_complete, 1.0),
-            "mass_loss_msun_per_myr_per_arm": credible(if_complete, mass),
+            "mass_loss_msun_per_myr_per_arm": weighed(if_complete),
         },
         "peaks": [
             {
                 "age_myr": float(age.values[index]),
                 "relative_height": float(age.density[index] / age.density.max()),
                 "stars_per_myr_per_arm": posterior.rate_at(index),
-                "mass_loss_msun_per_myr_per_arm": mass * posterior.rate_at(index),
+                "mass_loss_msun_per_myr_per_arm": usual * posterior.rate_at(index),
             }
             for index in ([age.best] if is_limit and not is_fixed else age.peaks(period))
         ],
@@ -192,8 +264,8 @@ def _block(fit: CountFit, mass: float, period: float, is_limit: bool, is_fixed: 
 
 
 def _weighted_quantiles(values: Array, weights: Array) -> dict[str, float]:
-    shares, known = [0.5, 0.5 - ONE_SIGMA / 2, 0.5 + ONE_SIGMA / 2], np.isfinite(values)
-    found = np.quantile(values[known], shares, weights=weights[known], method="inverted_cdf")
+    known = np.isfinite(values)
+    found = np.quantile(values[known], _QUANTILES, weights=weights[known], method="inverted_cdf")
     return dict(zip(("value", "lower", "upper"), found.tolist(), strict=True))
 
 

@@ -16,14 +16,14 @@ from streamdask.io.tables import Catalogue, Stars, drop_repeats, merge_notes
 from streamdask.parallel.cluster import active_client, map_in_order
 from streamdask.parallel.visibility import FileFingerprint
 from streamdask.selection.quality import directions_of
-from streamdask.selection.raw_rows import Candidates, RawSelection
+from streamdask.selection.raw_rows import BandSelection, Candidates, RawSelection
 from streamdask.selection.sky_coverage import occupied_cells
 
 MAX_CANDIDATES = 3_000_000
 
 _Partition = Stars | Callable[[], Stars]
 _Selected = tuple[list[Candidates], list[Any]]
-_Selections = Sequence[RawSelection]
+_Selections = Sequence[RawSelection | BandSelection]
 
 
 def sift_catalogue(catalogue: Catalogue, selections: _Selections) -> tuple[list[Candidates], list[Any]]:

@@ -33,7 +33,7 @@ class FileFingerprint:
     @classmethod
     def of(cls, location: Location) -> FileFingerprint | None:
         """Take the fingerprint of a path. A URL needs none, since it means the same everywhere."""
-        return None if _is_shared(location) else cls(location, _fingerprint(location), uuid.uuid4().hex)
+        return None if _is_shared(location) else cls(location, fingerprint_of(location), uuid.uuid4().hex)
 
     def matches_here(self) -> bool:
         return _fingerprint_in_run(self.location.url, self.run) == self.fingerprint
@@ -47,12 +47,13 @@ def _is_shared(location: Location) -> bool:
 def _fingerprint_in_run(url: str, run: str) -> str | None:
     """A worker lists a catalogue once a run, not once a partition."""
     try:
-        return _fingerprint(Location(url))
+        return fingerprint_of(Location(url))
     except (OSError, StreamdaskError):
         return None
 
 
-def _fingerprint(location: Location) -> str:
+def fingerprint_of(location: Location) -> str:
+    """Hash the names and sizes of the files at a path, and on a local disk their times too."""
     if not location.is_local:
         return digest(location.sizes())
     root = Path(location.url)

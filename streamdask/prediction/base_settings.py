@@ -13,9 +13,9 @@ from streamdask.io.paths import Location
 from streamdask.io.stream_file import is_name, load_config, preset_of
 from streamdask.io.tables.formats import is_path
 from streamdask.measurement.cluster_orbit import OrbitingCluster
+from streamdask.survey.known_clusters import DEFAULT_METALLICITY
 
 DEFAULT_REFERENCE = "m68"
-DEFAULT_METALLICITY = -1.5
 
 StorageOptions = Mapping[str, Any] | None
 

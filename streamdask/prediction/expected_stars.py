@@ -21,12 +21,12 @@ from streamdask.io.cache import cached
 from streamdask.io.stream_file import load_config
 from streamdask.io.survey_files import build_gaia
 from streamdask.measurement.cluster_orbit import OrbitingCluster
-from streamdask.prediction.base_settings import DEFAULT_METALLICITY, DEFAULT_REFERENCE
+from streamdask.prediction.base_settings import DEFAULT_REFERENCE
 from streamdask.prediction.file_sections import masses_of
 from streamdask.prediction.window_plan import DEFAULT_REACH_RAD, is_hidden, obstacles_on, orbit_track
 from streamdask.stripping.release import mean_frequency
 from streamdask.survey.gaia import Gaia
-from streamdask.survey.known_clusters import KnownCluster
+from streamdask.survey.known_clusters import DEFAULT_METALLICITY, KnownCluster
 from streamdask.survey.population import MassFunction, embedded_isochrone
 
 STREAM_AGE_MYR, MAX_G = 5000.0, 20.0

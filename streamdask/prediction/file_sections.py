@@ -17,9 +17,10 @@ from streamdask.errors import Notice, StreamdaskError
 from streamdask.io.paths import Location
 from streamdask.io.survey_files import read_parsec
 from streamdask.measurement.cluster_orbit import OrbitingCluster
-from streamdask.prediction.base_settings import DEFAULT_METALLICITY, BaseSettings
+from streamdask.prediction.base_settings import BaseSettings
 from streamdask.prediction.neighbours import Neighbour
 from streamdask.prediction.window_plan import DEFAULT_REACH_RAD, TrackBuilder, WindowPlan, plan_window
+from streamdask.survey.known_clusters import DEFAULT_METALLICITY
 from streamdask.survey.population import Isochrone, embedded_isochrone, nearest_isochrone
 
 AXES_DECIMALS = 9

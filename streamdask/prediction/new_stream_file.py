@@ -18,10 +18,9 @@ from streamdask.prediction.cluster_figures import ClusterFigures
 from streamdask.prediction.cluster_table import ClusterTable
 from streamdask.prediction.file_sections import Sourced, StreamFile
 from streamdask.prediction.predicted_model import ENGINES, Predictor
+from streamdask.survey.known_clusters import age_notices
 
 MASS_FUNCTIONS = ("kroupa", "catalogue")
-# Stars this much younger than the isochrone turn off 0.3 mag brighter. Old clusters' ages scatter by half as much.
-_YOUNGEST_SHARE = 0.75
 
 
 def predict_file(
@@ -98,15 +97,8 @@ def _engine_choice(engine: str, base: BaseSettings) -> str:
 
 
 def _source_notices(name: str, figures: ClusterFigures, base: BaseSettings) -> list[Notice]:
-    notices, isochrone_gyr = [], 10 ** (base.trial.population.log_age - 9)
+    notices = age_notices(name, figures.age_gyr, base.trial.population)
     if figures.table.is_given and figures.known and not figures.is_listed:
         text = f"{figures.table.label} has no row for {name}, so its figures are the package's own."
         notices.append(Notice("cluster_not_listed", text))
-    if figures.age_gyr and figures.age_gyr < _YOUNGEST_SHARE * isochrone_gyr:
-        text = (
-            f"The stars of {name} are {figures.age_gyr:.1f} Gyr old, but the isochrone's are {isochrone_gyr:.1f}. Its "
-            "turn-off is too faint, which raises the fitted mass loss. Set population.isochrone_file and "
-            "population.log_age."
-        )
-        notices.append(Notice("young_cluster", text))
     return notices

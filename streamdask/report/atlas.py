@@ -26,15 +26,18 @@ def render_atlas(atlas: Atlas) -> dict[str, bytes]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name may be in any script.
         picture = _png(_overview(atlas))
-        if galaxy:
+        if atlas.centres:
             images["sky"] = _sky(atlas)
         if _has_galaxy(atlas):
             images["galaxy"] = _pair(atlas, atlas_figures.rotation_curve, atlas_figures.halo_posterior)
         if _has_galaxy(atlas) and len(galaxy["streams"]) > 1:
             images["pulls"] = _pulls(atlas)
-        if atlas.summary["clusters"]["reliable"]:
+        if _has_rates(atlas):
             panels = atlas_figures.loss_against_mass, atlas_figures.loss_against_tide
             images["loss"] = _pair(atlas, *(partial(each, named=True) for each in panels))
+            if any(row.get("nbody_mass_loss") for row in atlas_figures.with_rates(atlas)):
+                images["nbody"] = _figure(6.0)
+                atlas_figures.loss_against_nbody(atlas, images["nbody"].add_axes((0.2, 0.09, 0.6, 0.89)))
         inline = {name: base64.b64encode(_png(figure)).decode() for name, figure in images.items()}
     templates = jinja2.Environment(loader=jinja2.PackageLoader("streamdask.report"), autoescape=True, trim_blocks=True)
     page = templates.get_template("atlas.html").render(
@@ -47,9 +50,14 @@ def render_atlas(atlas: Atlas) -> dict[str, bytes]:
         left_out=galaxy and atlas_text.left_out(galaxy),
         warnings=atlas_text.warnings_by_code(atlas.summary),
         other_folders=atlas_text.other_folders_in_words(atlas.summary),
+        not_searched=atlas_text.not_searched_in_words(atlas.summary),
         images=inline,
     )
     return {"report.html": page.encode(errors="replace"), "census.png": picture}
+
+
+def _has_rates(atlas: Atlas) -> bool:
+    return bool(atlas_figures.with_rates(atlas))
 
 
 def _has_galaxy(atlas: Atlas) -> bool:
@@ -87,7 +95,7 @@ def _overview(atlas: Atlas) -> Figure:
     figure = _figure(8.4)
     atlas_figures.streams_on_the_sky(atlas, figure.add_axes((0.06, 0.39, 0.9, 0.6), projection="mollweide"))
     panels: list[Callable[..., None]] = [atlas_figures.loss_against_mass, atlas_figures.loss_against_tide]
-    panels *= bool(atlas.summary["clusters"]["reliable"])
+    panels *= _has_rates(atlas)
     panels += [atlas_figures.rotation_curve] * _has_galaxy(atlas)
     for column, draw in enumerate(panels):
         draw(atlas, figure.add_axes((0.065 + 0.33 * column, 0.06, 0.262, 0.3)))

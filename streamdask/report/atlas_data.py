@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from streamdask._utils.arrays import Array, Columns
+from streamdask._utils.arrays import Columns
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -20,7 +20,7 @@ class Atlas:
 
     rows: Rows
     summary: Mapping[str, Any]
-    stars: Mapping[str, tuple[Array, Array]]
+    stars: Mapping[str, tuple[Any, Any]]
     centres: Mapping[str, tuple[float, float]]
     posterior: Columns
     prior: Columns

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamdask._utils.arrays import Array
-from streamdask.report.atlas_data import Atlas
+from streamdask.report.atlas_data import Atlas, Rows
 from streamdask.report.atlas_text import QUANTITIES
 from streamdask.report.style import BLUE, GREEN, GREY, INK, ORANGE, PALE, PURPLE, SKY, VERMILION
 
@@ -28,11 +28,12 @@ def streams_on_the_sky(atlas: Atlas, ax: Axes) -> None:
     labels = []
     for index, row in enumerate(each for each in atlas.rows if each["cluster"] in atlas.centres):
         name, colour = row["cluster"], _COLOURS[index % len(_COLOURS)] if row["status"] == "reliable" else GREY
-        x, y = _on_the_map(*atlas.stars[name])
+        x, y = _on_the_map(*atlas.stars.get(name, ([], [])))
         step = len(x) // _MOST_STARS + 1
         ax.plot(x[::step], y[::step], ".", color=colour, markersize=1.6, markeredgewidth=0, rasterized=True)
         centre = _on_the_map(*atlas.centres[name])
-        ax.plot(*centre, "o", color=colour, markeredgecolor=INK, markersize=4, markeredgewidth=0.6)
+        marker, fill = ("v", "none") if row["status"] == "limit" else ("o", colour)
+        ax.plot(*centre, marker, markerfacecolor=fill, markeredgecolor=INK, markersize=4, markeredgewidth=0.6)
         labels.append((name, centre))
     longitudes = np.arange(-120, 121, 60)
     ax.set_xticks(np.radians(longitudes), [f"{-each % 360}°" for each in longitudes])
@@ -99,24 +100,47 @@ def stream_by_stream(atlas: Atlas, axes: Any) -> None:
         ax.set_axisbelow(True)
 
 
+def with_rates(atlas: Atlas) -> Rows:
+    """The rows that have a mass loss which passes the checks, or an upper limit on it."""
+    return [each for each in atlas.rows if each["status"] in ("reliable", "limit")]
+
+
+def loss_against_nbody(atlas: Atlas, ax: Axes) -> None:
+    labels = _losses(ax, [each for each in with_rates(atlas) if each.get("nbody_mass_loss")], "nbody_mass_loss")
+    ax.axline((1, 1), (10, 10), color=GREY, linestyle="--", linewidth=1, label="equal")
+    _plain_numbers(ax.xaxis)
+    ax.set_xlabel(r"the mass over the N-body dissolution time (M$_\odot$/Myr)")
+    ax.legend(frameon=False, fontsize=8, loc="upper left")
+    _label(ax, labels)
+
+
 def _loss_against(atlas: Atlas, ax: Axes, column: str, power: str, pivot: str, named: bool) -> None:
     """The line is the relation at the other quantity's pivot, and the points are as measured."""
-    rows = [each for each in atlas.rows if each["status"] == "reliable"]
-    x, loss, lower, upper = (
-        np.array([row[name] for row in rows]) for name in (column, "mass_loss", "mass_loss_lower", "mass_loss_upper")
-    )
-    ax.errorbar(x, loss, [loss - lower, upper - loss], fmt="o", color=BLUE, markersize=4, elinewidth=0.7)
-    ax.set(xscale="log", yscale="log", ylabel=r"mass loss, both arms (M$_\odot$/Myr)")
-    _plain_numbers(ax.yaxis)
+    labels = _losses(ax, rows := with_rates(atlas), column)
     if relation := atlas.summary["relation"]:
-        ends, spread = np.array([x.min(), x.max()]), 10 ** relation["scatter_dex"]
+        ends, spread = np.quantile([row[column] for row in rows], [0, 1]), 10 ** relation["scatter_dex"]
         line = 10 ** relation["log10_mass_loss"]["value"] * (ends / relation[pivot]) ** relation[power]["value"]
         ax.fill_between(ends, line / spread, line * spread, color=VERMILION, alpha=0.12, linewidth=0)
         ax.plot(ends, line, color=VERMILION, label="power {value:.2f} ± {error:.2f}".format(**relation[power]))
         ax.legend(frameon=False, fontsize=8, loc="upper left")
-    ax.set(xlim=_around_powers_of_ten(x), ylim=_around_powers_of_ten(np.append(lower, upper)))
     if named:
-        _label(ax, [(row["cluster"], point) for row, *point in zip(rows, x, loss, strict=True)])
+        _label(ax, labels)
+
+
+def _losses(ax: Axes, rows: Rows, column: str) -> list[tuple[str, Any]]:
+    """Draw measurements as points with errors, and upper limits as open triangles. Return their names and places."""
+    x, is_limit = np.array([row[column] for row in rows]), np.array([row["status"] == "limit" for row in rows])
+    loss, lower, upper = (
+        np.array([row.get(f"mass_loss{end}", row["mass_loss_upper_95"]) for row in rows])
+        for end in ("", "_lower", "_upper")
+    )
+    errors = np.array([loss - lower, upper - loss])[:, ~is_limit]
+    ax.errorbar(x[~is_limit], loss[~is_limit], errors, fmt="o", color=BLUE, markersize=4, elinewidth=0.7)
+    ax.plot(x[is_limit], loss[is_limit], "v", color=GREY, markerfacecolor="none", markersize=6)
+    ax.set(xscale="log", yscale="log", ylabel=r"mass loss, both arms (M$_\odot$/Myr)")
+    ax.set(xlim=_around_powers_of_ten(x), ylim=_around_powers_of_ten(np.append(lower, upper)))
+    _plain_numbers(ax.yaxis)
+    return [(row["cluster"], point) for row, *point in zip(rows, x, loss, strict=True)]
 
 
 def _around_powers_of_ten(values: Array) -> tuple[float, float]:

@@ -23,7 +23,16 @@ QUANTITIES = {
 
 # The warnings that put the mass loss itself in doubt. The table names them beside its verdict.
 _DOUBTS_OF_THE_RATE = {
-    *("rate_at_prior_edge", "noisy_draws", "too_hot", "too_wide", "too_narrow", "large_mass_loss"),
+    *(
+        "rate_at_prior_edge",
+        "noisy_draws",
+        "too_hot",
+        "too_wide",
+        "too_narrow",
+        "large_mass_loss",
+        "exceeds_birth_mass",
+        "envelope_not_counted",
+    ),
     *("already_dereddened", "shallow_list", "default_metallicity", "young_cluster"),
 }
 _MOST_NAMED = 6
@@ -39,6 +48,11 @@ class Cell(NamedTuple):
 def census_headline(summary: Summary) -> str:
     counts, galaxy = summary["clusters"], summary["galaxy"]
     words = f"The mass loss passes the checks for {counts['reliable']} of {_several(sum(counts.values()), 'cluster')}."
+    if threshold := summary.get("threshold_sigma"):
+        words += (
+            f" No stream was detected for {counts['limit']}, which have upper limits. A detection needs "
+            f"{threshold:g}σ, which allows for the number of clusters searched."
+        )
     if not galaxy:
         return f"{words} No stream could be fitted, so the Galaxy is not measured."
     if not galaxy["streams_used"]:
@@ -53,9 +67,10 @@ def census_headline(summary: Summary) -> str:
 def relation_in_words(relation: Summary | None) -> str:
     if relation is None:
         return "Too few clusters pass the checks for a relation to be fitted."
+    limits = f" and {_several(relation['limits'], 'upper limit')}" if relation.get("limits") else ""
     level, mass, tide = (relation[key] for key in ("log10_mass_loss", "mass_power", "frequency_power"))
     return (
-        f"Over {relation['clusters']} clusters, the mass loss is {_short(10 ** level['value'])} M☉/Myr "
+        f"Over {relation['clusters']} clusters{limits}, the mass loss is {_short(10 ** level['value'])} M☉/Myr "
         f"(± {level['error']:.2f} dex) at a mass of {relation['pivot_mass_msun']:,.0f} M☉ and a tidal frequency of "
         f"{relation['pivot_frequency_per_gyr']:.0f} per Gyr. It goes as the mass to the power {mass['value']:.2f} ± "
         f"{mass['error']:.2f} and the frequency to the power {tide['value']:.2f} ± {tide['error']:.2f}, with an "
@@ -92,6 +107,12 @@ def other_folders_in_words(summary: Summary) -> str:
     )
 
 
+def not_searched_in_words(summary: Summary) -> str:
+    count = len(summary.get("not_searched", ()))
+    text = f"Not searched: {_several(count, 'cluster')}, behind the disc or outside the rows. census.json names them."
+    return text if count else ""
+
+
 def cells(row: Mapping[str, Any]) -> dict[str, Cell]:
     """A cluster's cells by their headings. A result that failed a check shows no age and no mass loss."""
     is_reliable, nothing = row["status"] == "reliable", Cell("")
@@ -103,14 +124,19 @@ def cells(row: Mapping[str, Any]) -> dict[str, Cell]:
         value, lower, upper = (_short(scale * row[name + end]) for end in ("", "_lower", "_upper"))
         return Cell(f"{value} ({lower} to {upper})", row[name])
 
-    age = nothing
+    age, loss = nothing, interval("mass_loss") if is_reliable else nothing
+    if row["status"] == "limit":
+        loss = Cell(f"< {_short(row['mass_loss_upper_95'])}", row["mass_loss_upper_95"])
+    nbody = row.get("nbody_mass_loss")
     if is_reliable:
         limit = Cell(f"> {_short(row['age_lower_95'] / 1e3)}", row["age_lower_95"])
         age = limit if row["age_is_lower_limit"] else interval("age", 1e-3)
     return {
         "stars": number("n_stars", ",d"),
         "age (Gyr)": age,
-        "mass loss, both arms (M☉/Myr)": interval("mass_loss") if is_reliable else nothing,
+        "mass loss, both arms (M☉/Myr)": loss,
+        "N-body runs expect": Cell(_short(nbody), nbody) if nbody else nothing,
+        "significance (σ)": number("sigma", ".1f"),
         "dissolves in (Gyr)": interval("dissolution_time") if is_reliable else nothing,
         "mass (M☉)": number("mass", ",.0f"),
         "tidal frequency (1/Gyr)": number("tidal_frequency", ".0f"),
@@ -121,6 +147,8 @@ def cells(row: Mapping[str, Any]) -> dict[str, Cell]:
 
 
 def _verdict(row: Mapping[str, Any]) -> str:
+    if row["status"] == "limit":
+        return "not detected"
     if row["status"] != "reliable":
         return (row.get("failed_checks") or "no result").replace(",", ", ")
     doubts = [code for code in (row.get("warning_codes") or "").split(",") if code in _DOUBTS_OF_THE_RATE]
@@ -128,11 +156,12 @@ def _verdict(row: Mapping[str, Any]) -> str:
 
 
 def describe_census(rows: Rows, summary: Summary) -> str:
-    shown = ("stars", "age (Gyr)", "mass loss, both arms (M☉/Myr)", "engine", "checks")
+    shown = ["stars", "age (Gyr)", "mass loss, both arms (M☉/Myr)", "N-body runs expect"]
+    shown += ["significance (σ)" if summary.get("threshold_sigma") else "engine", "checks"]
     lines = [("cluster", *shown), *((row["cluster"], *(cells(row)[name].text for name in shown)) for row in rows)]
     causes = [f"{row['cluster']}: {row['cause']}" for row in rows if row.get("cause")]
     parts = [census_headline(summary), aligned(lines), "\n".join(causes), _warnings_in_brief(summary)]
-    parts += [relation_in_words(summary["relation"]), other_folders_in_words(summary)]
+    parts += [relation_in_words(summary["relation"]), not_searched_in_words(summary), other_folders_in_words(summary)]
     # Names come from users' files, and a control character would act on the terminal.
     return "".join(each if each.isprintable() or each == "\n" else "?" for each in "\n\n".join(filter(None, parts)))
 

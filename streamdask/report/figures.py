@@ -42,22 +42,22 @@ def posterior(result: ResultLike, ax: Axes | None = None) -> Axes:
     'stream age T (Gyr)'
     """
     ax, marginal = _axes(ax), result.marginal
-    age = result.summary["headline"]["age_myr"]
-    fixed_ages, joint, paper = (result.posterior[name].values for name in ("age", "age_density", "paper_age_density"))
-    ages, main = (fixed_ages, joint) if marginal is None else (marginal.age.values, marginal.age_density.values)
+    age, headline = result.summary["headline"]["age_myr"], result.posterior if marginal is None else marginal
+    ages, main, ends = headline.age.values, headline.age_density.values, [age["lower_95"], age["upper_95"]]
     if age["is_lower_limit"]:
         inside, label = ages >= age["lower_95"], "above the lower limit"
     else:
         inside, label = (ages >= age["lower"]) & (ages <= age["upper"]), "68%"
     ax.fill_between(ages / 1000, 1000 * main, where=inside, color=BLUE, alpha=0.2, lw=0, label=label)
     ax.plot(ages / 1000, 1000 * main, color=BLUE, label="joint" if marginal is None else "marginal")
-    if marginal is not None:
-        ax.plot(fixed_ages / 1000, 1000 * joint, color=GREY, lw=1, label="fixed Galaxy")
-    ax.plot(fixed_ages / 1000, 1000 * paper, color=VERMILION, ls="--", lw=1.2, label="the paper's method")
+    if result.summary["joint"]:
+        fixed, joint, paper = (result.posterior[name].values for name in ("age", "age_density", "paper_age_density"))
+        if marginal is not None:
+            ax.plot(fixed / 1000, 1000 * joint, color=GREY, lw=1, label="fixed Galaxy")
+        ax.plot(fixed / 1000, 1000 * paper, color=VERMILION, ls="--", lw=1.2, label="the paper's method")
+        ends += list(np.quantile(fixed, [0.00025, 0.99975], weights=joint + paper, method="inverted_cdf"))
     times = result.plot_data.pericentres / 1000
     ax.plot(times, np.ones_like(times), "|", color=GREY, ms=12, transform=ax.get_xaxis_transform(), label="pericentres")
-    ends = list(np.quantile(fixed_ages, [0.00025, 0.99975], weights=joint + paper, method="inverted_cdf"))
-    ends += [age["lower_95"], age["upper_95"]]
     if mock := result.summary["mock"]:
         ax.axvline(mock["age_myr"] / 1000, color=GREEN, ls=":", lw=2, label="true age")
         ends.append(mock["age_myr"])
@@ -91,7 +91,7 @@ def density(result: ResultLike, ax: Axes | None = None) -> Axes:
     'stars per rad'
     """
     ax, bins, is_marginal = _axes(ax), result.plot_data.marginal or result.plot_data, result.marginal is not None
-    counts, best = bins.counts, result.summary["joint"]["age_myr"]["map"]
+    counts, best = bins.counts, result.summary["headline"]["age_myr"]["map"]
     centres, widths = (bins.lower + bins.upper) / 2, bins.upper - bins.lower
     stream, foreground = bins.stream / widths, bins.foreground / widths
     merged = 1 if is_marginal else max(2, round(_STARS_PER_BAR * len(counts) / counts.sum()))

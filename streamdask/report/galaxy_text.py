@@ -33,6 +33,7 @@ _CAUSES = {
     "galaxy": "the Galaxy and the Sun",
     "cluster": "the cluster",
     "stripping_model": "the stripping model",
+    "mass_function": "the mass function",
     "list": "the list's completeness and purity",
     "total": "all, in quadrature",
 }
@@ -83,8 +84,9 @@ def detection_facts(summary: Summary) -> list[tuple[str, str]]:
         ),
         ("candidates", f"{found['candidates']:,} within {found['half_width_deg']:.1f}° of the prior's mean ridge"),
         ("members among them", f"{found['members']:.0f}"),
+        ("wider excess, fitted as field", f"{found['wider_excess']:.0%} of the stream's stars, in the median bin"),
         ("passing the quality cuts", f"{found['quality_share']:.0%} of the members"),
-        ("masked", "; ".join(each["name"] for each in masks) or "nothing"),
+        ("masked", "; ".join(dict.fromkeys(each["name"] for each in masks)) or "nothing"),
     ]
 
 
@@ -99,6 +101,7 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
         if (each := fit["misfit"][name])
     ]
     velocities, colour, near = fit["radial_velocities"], fit["colour"], fit["stars_near_track"]
+    masses = block["mass_function"]
     of_all = f" of {near:,}" * (near > stars["position"])
 
     def size(name: str) -> str:
@@ -118,7 +121,6 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
             * bool(velocities["rejected"])
         ),
         ("fit of the Galaxy", f"{'converged' if fit['converged'] else 'not converged'} after round {fit['rounds']}"),
-        ("errors of the Galaxy", "too small: in mocks, the circular speed misses by 1.5 times its error"),
         ("misfit left in the best Galaxy", " and ".join(left) or "not measured"),
         ("the model's own error", f"{fit['model_error']:.1%} of the distance along the stream"),
         ("core", size("core")),
@@ -132,6 +134,16 @@ def marginal_checks(summary: Summary) -> list[tuple[str, str]]:
             f"{share}, {'as stated' if completeness['stated'] else 'from the prior, since none was stated'}",
         ),
         ("foreground", f"{block['foreground_share']:.0%} of the stars"),
+        (
+            "lost stars' mass function",
+            "slope {value:.2f} ({lower:.2f} to {upper:.2f})".format(**masses["slope"])
+            + "; the prior has {lower:.2f} to {upper:.2f}".format(**masses["prior_slope"]),
+        ),
+        (
+            "mass for each star of N_T",
+            "{value:.2f} M☉ ({lower:.2f} to {upper:.2f}), with white dwarfs".format(**masses["msun_per_star"]),
+        ),
+        ("the cluster's past mass", "falls as the stream grows" if block["mass_falls"] else "that of the stream file"),
         ("clumps and gaps", f"{block['clumping']:.0%} beyond Poisson's scatter"),
         ("draws", f"{draws['count']:,}; effective sample size {draws['effective']:.0f}; noise {noise}"),
     ]

@@ -17,8 +17,8 @@ from streamdask.report import field_figures, figures, galaxy_figures, galaxy_tex
 from streamdask.report.plot_data import ResultLike
 
 _PANEL_INCHES = (5.2, 3.7)
-_OTHER_PANELS = {
-    "The posterior of age and rate": figures.age_and_rate,
+_OF_THE_POSTERIOR: dict[str, Callable[..., Any]] = {"The posterior of age and rate": figures.age_and_rate}
+_OTHER_PANELS = _OF_THE_POSTERIOR | {
     "The stars on the sky": figures.sky,
     "The stars in the stream's frame": figures.stream_frame,
     "Proper motions": figures.proper_motions,
@@ -26,10 +26,10 @@ _OTHER_PANELS = {
 }
 
 
-def render_files(result: ResultLike) -> dict[str, bytes]:
+def render_files(result: ResultLike, has_atlas: bool = False) -> dict[str, bytes]:
     main = _png(result, [figures.posterior, figures.density])
     panels = {}
-    for caption, draw in _OTHER_PANELS.items():
+    for caption, draw in (_OTHER_PANELS if result.summary["joint"] else _OF_THE_POSTERIOR).items():
         try:
             panels[caption] = _inline(_png(result, [draw]))
         except StreamdaskError:  # The stars lack this panel's columns.
@@ -39,7 +39,7 @@ def render_files(result: ResultLike) -> dict[str, bytes]:
     page = (
         _templates()
         .get_template("report.html")
-        .render(**_context(result, main), **fitted, panels=panels, settings=settings)
+        .render(**_context(result, main), **fitted, panels=panels, settings=settings, has_atlas=has_atlas)
     )
     return {"posterior.png": main, "report.html": page.encode()}
 

@@ -24,7 +24,10 @@ _ROWS = {
     f"complete {_RATES[0]}": "  if the list is complete",
     _RATES[1]: "mass loss (M☉/Myr/arm)",
     f"complete {_RATES[1]}": "  if the list is complete",
+    "nbody": "  N-body runs expect",
+    "bright": "bright stars (/Myr/arm)",
     "lost": "mass lost (M☉)",
+    "heaviest": "mass at accretion (M☉)",
     "radius": "radius at accretion (kpc)",
 }
 
@@ -45,10 +48,12 @@ def headline(summary: Summary) -> str:
     subject, block = f"The {'mock ' if summary.get('mock') else ''}stream of {summary['stream']}", summary["headline"]
     if is_undetected(summary):
         found, limit = summary["detection"], block["mass_loss_msun_per_myr_per_arm"]["upper_95"]
+        none = f"No stream of {summary['stream']} was detected: the best ridge reaches {found['sigma']:.1f}σ."
+        if len(summary["failed_checks"]) > 1:
+            return f"{none} These rows give no upper limit. {summary['warnings'][1]}"
         return (
-            f"No stream of {summary['stream']} was detected: the best ridge reaches {found['sigma']:.1f}σ. If there is "
-            f"one older than {found['youngest_age_myr'] / 1000:g} Gyr, the cluster loses less than {limit:.2g} M☉ per "
-            "Myr through each arm (at 95%, with a uniform prior)."
+            f"{none} If there is one older than {found['youngest_age_myr'] / 1000:g} Gyr, the cluster loses less than "
+            f"{limit:.2g} M☉ per Myr through each arm (at 95%, with a uniform prior).{_expected(summary)}"
         )
     if summary["detection"]:
         subject += f", detected at {summary['detection']['sigma']:.1f}σ,"
@@ -64,6 +69,11 @@ def headline(summary: Summary) -> str:
     if "poor_fit" in summary["warning_codes"]:
         rate += f", but the model fits its stars poorly (p = {summary['goodness_of_fit']['p_value']:.2g})"
     return " ".join([f"{subject} is {old}, and the cluster loses {rate}.", *_about_priors(summary, block)])
+
+
+def _expected(summary: Summary) -> str:
+    nbody = summary.get("nbody")
+    return f" N-body runs expect {nbody[_RATES[1]]:.2g}." if nbody else ""
 
 
 def is_undetected(summary: Summary) -> bool:
@@ -96,15 +106,18 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of (quantity, marginal, joint, the paper's method), with the truth beside them for a mock."""
     if is_undetected(summary):
         return []
-    paper = summary["age_myr"]
-    papers = {"best": f"{paper['map']:.0f}", "68": f"{paper['lower']:.0f} to {paper['upper']:.0f}"}
-    papers |= {key: _with_error(summary[key]) for key in _RATES}
-    papers |= {"lost": f"{summary['mass_lost_msun']['value']:,.0f}"}
-    papers |= {"radius": f"{summary['accretion_radius_kpc']['value']:.1f}"}
-    columns = {"marginal": _column(summary["marginal"])} if "marginal" in summary else {}
-    withdrawn = {name: ", withdrawn" * (not summary[name]["reliable"]) for name in ("joint", "paper_method")}
-    columns[("fixed Galaxy" if columns else "joint posterior") + withdrawn["joint"]] = _column(summary["joint"])
-    columns["the paper's method" + withdrawn["paper_method"]] = papers
+    today = summary["config"]["cluster"]["mass_msun"]
+    columns = {"marginal": _column(summary["marginal"], today)} if "marginal" in summary else {}
+    if paper := summary["age_myr"]:
+        papers = {"best": f"{paper['map']:.0f}", "68": f"{paper['lower']:.0f} to {paper['upper']:.0f}"}
+        papers |= {key: _with_error(summary[key]) for key in _RATES}
+        papers |= {"lost": f"{summary['mass_lost_msun']['value']:,.0f}"}
+        papers |= {"radius": f"{summary['accretion_radius_kpc']['value']:.1f}"}
+        withdrawn = {name: ", withdrawn" * (not summary[name]["reliable"]) for name in ("joint", "paper_method")}
+        joint = ("fixed Galaxy" if columns else "joint posterior") + withdrawn["joint"]
+        columns |= {joint: _column(summary["joint"], today), "the paper's method" + withdrawn["paper_method"]: papers}
+    if nbody := summary.get("nbody"):
+        next(iter(columns.values()))["nbody"] = f"{nbody[_RATES[1]]:.2g}"
     if mock := summary.get("mock"):
         lost = 2 * mock["age_myr"] * mock["mass_loss_msun_per_myr_per_arm"]
         columns["true"] = {"best": f"{mock['age_myr']:.0f}", "lost": f"{lost:,.0f}"}
@@ -113,7 +126,7 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
     return [("", *columns), *(row for row in rows if any(row[1:]))]
 
 
-def _column(block: Summary) -> dict[str, str]:
+def _column(block: Summary, mass_today: float) -> dict[str, str]:
     age, lost, radius = block["age_myr"], block["mass_lost_msun"], block["accretion_radius_kpc"]
     is_limit, written = age["is_lower_limit"], _with_interval if _is_lopsided(block) else _with_error
 
@@ -132,6 +145,12 @@ def _column(block: Summary) -> dict[str, str]:
         "lost": interval(least_lost if is_limit else lost["lower"], lost["upper"], ",.0f"),
         "radius": "unknown" if is_limit else f"{radius['lower']:.1f} to {radius['upper']:.1f}",
     }
+    if "mass_function" in block:
+        bright, heaviest = block["bright_stars_per_myr_per_arm"], block["mass_at_accretion_msun"]
+        cells["bright"] = f"{_with_interval(bright)} at M_G < {bright['absolute_g']:g}"
+        cells["heaviest"] = interval(
+            mass_today + least_lost if is_limit else heaviest["lower"], heaviest["upper"], ",.0f"
+        )
     if block["completeness"]["lower"] < 1:
         cells |= {f"complete {key}": _with_interval(block["if_complete"][key]) for key in _RATES}
     return cells | {key: written(block[key]) for key in _RATES}
@@ -139,6 +158,8 @@ def _column(block: Summary) -> dict[str, str]:
 
 def checks(summary: Summary) -> Facts:
     width, grid, joint = summary["width"], summary["grid"], summary["joint"]
+    if joint is None:
+        return []
     peaks = [
         f"{peak['age_myr']:.0f} Myr (height {peak['relative_height']:.2f}, N_T {peak['stars_per_myr_per_arm']:.2f})"
         for peak in joint["peaks"]
@@ -221,7 +242,7 @@ def describe_settings(config: Config) -> Facts:
             "motion",
             f"μα* {cluster.pmra_mas_yr:g}, μδ {cluster.pmdec_mas_yr:g} mas/yr, {cluster.radial_velocity_km_s:g} km/s",
         ),
-        ("mass", f"{cluster.mass_msun:,.0f} M☉, {'with a history' if model.mass_history else 'held constant'}"),
+        ("mass", f"{cluster.mass_msun:,.0f} M☉ today{', with a history' * bool(model.mass_history)}"),
         (
             "potential",
             " + ".join([static, *(name for name, part in (("bar", potential.bar), ("LMC", potential.lmc)) if part)]),

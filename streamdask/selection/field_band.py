@@ -91,6 +91,10 @@ class FieldBand:
         chord = 2 * np.sin(min(np.radians(radius_deg + _PROBE_SPACING_DEG), np.pi) / 2)
         return np.isfinite(KDTree(self.points["direction"]).query(direction(ra, dec), distance_upper_bound=chord)[0])
 
+    @property
+    def area_deg2(self) -> float:
+        return len(self.points["ra"]) * _PROBE_SPACING_DEG**2 / 2
+
     @cached_property
     def points(self) -> Columns:
         """Located points that fill the band, within the sky limits."""

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from streamdask._utils.arrays import Array, Columns
+import numpy as np
+
+from streamdask._utils.arrays import Array, Columns, take
 from streamdask.config.cuts import Neighbours
 from streamdask.errors import Notice
 from streamdask.selection.control import ControlStrips, Foreground
 from streamdask.selection.field_band import FieldBand, FieldRows
 from streamdask.selection.quality import directions_of
 from streamdask.selection.selector import Counts, Selector, Sieve, has_neighbours
+from streamdask.selection.sky_coverage import cells_near, in_cells
+
+_BAND_MARGIN_DEG = 1.0
 
 
 @dataclass(frozen=True)
@@ -24,10 +29,17 @@ class Candidates:
     field: Columns | None = None  # the candidates of the field's fit
     in_band: int = 0
 
+    def covered(self, searched: Array | None) -> Array:
+        """The `searched` cells are covered even if they have no row."""
+        return self.occupied if searched is None else self.occupied | searched
+
+    def field_rows(self, searched: Array | None) -> FieldRows | None:
+        return None if self.field is None else FieldRows(self.field, self.in_band, self.covered(searched))
+
 
 @dataclass(frozen=True)
 class RawSelection:
-    """Without `strips`, the foreground is not measured. The `searched` cells are covered even if they have no row.
+    """Without `strips`, the foreground is not measured.
 
     With a `band`, the same pass gathers the candidates for the fit of the field.
     """
@@ -53,14 +65,28 @@ class RawSelection:
     def finish(self, found: Candidates) -> tuple[Sieve, Foreground | None, list[Notice]]:
         """Apply the remaining cuts to the candidates of all partitions together, and measure the foreground."""
         sieve = Sieve(found.stars, found.counts)
-        covered = self._covered(found)
+        covered = found.covered(self.searched)
         foreground, notices = self.strips.foreground(found.control, found.stars, covered) if self.strips else (None, [])
         sieve.keep("not isolated", has_neighbours(self.neighbours, sieve.stars))
         self.selector.cut_to_window(sieve)
         return sieve, foreground, notices
 
-    def field_rows(self, found: Candidates) -> FieldRows | None:
-        return None if found.field is None else FieldRows(found.field, found.in_band, self._covered(found))
 
-    def _covered(self, found: Candidates) -> Array:
-        return found.occupied if self.searched is None else found.occupied | self.searched
+@dataclass(frozen=True)
+class BandSelection:
+    """The candidates of the field's fit alone. It looks only at the rows in the `cells` in reach."""
+
+    band: FieldBand
+    cells: Array
+
+    @classmethod
+    def of(cls, band: FieldBand) -> BandSelection:
+        return cls(band, cells_near(band.points, _BAND_MARGIN_DEG))
+
+    def sift(self, rows: Columns, dereddened: bool, occupied: Array) -> Candidates:
+        nothing = {name: rows[name][:0] for name in ("ra", "dec")}
+        if not np.any(occupied & self.cells):
+            return Candidates(nothing, [], [], occupied)
+        stars = take(rows, in_cells(self.cells, rows))
+        stars = self.band.residuals.selector.reddened(stars) if dereddened else stars
+        return Candidates(nothing, [], [], occupied, *self.band.sift(stars))

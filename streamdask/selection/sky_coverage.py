@@ -30,6 +30,23 @@ def occupied_cells(stars: Columns) -> Array:
     return np.packbits(occupied)
 
 
+def cells_near(places: Columns, reach_deg: float) -> Array:
+    """Mark the cells that lie within some distance of those of some places."""
+    from scipy.ndimage import maximum_filter1d
+
+    cells, reach = np.unpackbits(occupied_cells(places)).reshape(_SHAPE), int(np.ceil(reach_deg * _CELLS_PER_DEG))
+    cells = maximum_filter1d(cells, 2 * reach + 1, axis=0)
+    for row in np.flatnonzero(cells.any(axis=1)):
+        cosine = np.cos(np.radians(min(abs((row + 0.5) / _CELLS_PER_DEG - 90) + reach_deg, 89.9)))
+        cells[row] = maximum_filter1d(cells[row], min(2 * int(reach / cosine) + 3, _SHAPE[1]), mode="wrap")
+    return np.packbits(cells)
+
+
+def in_cells(cells: Array, stars: Columns) -> Array:
+    """Whether each star lies in one of some marked cells."""
+    return np.unpackbits(cells).view(bool)[_cells_of(stars)]
+
+
 @dataclass(frozen=True)
 class SkyCoverage:
     """A place is covered if the catalogue has a row within `reach_deg` of it. A sparse catalogue gets a wider reach."""
@@ -70,14 +87,13 @@ class FieldArea(SearchArea):
     masks: tuple[Circle, ...]
 
     @classmethod
-    def of(cls, occupied: Array, stated: SearchArea | None, masks: tuple[Circle, ...]) -> FieldArea:
-        """Gaps that chance leaves are closed. A cell at the catalogue's edge may be half empty, so it is left out."""
+    def of(cls, occupied: Array, stated: SearchArea | None, masks: tuple[Circle, ...], is_dense: bool) -> FieldArea:
+        """Gaps among sparse rows are closed. A cell at the catalogue's edge may be half empty, so it is left out."""
         from scipy.ndimage import maximum_filter, minimum_filter
 
         cells, modes = np.unpackbits(occupied).reshape(_SHAPE), ("nearest", "wrap")
-        cells = minimum_filter(
-            maximum_filter(cells, _WIDEST_GAP_CELLS + 1, mode=modes), _WIDEST_GAP_CELLS + 3, mode=modes
-        )
+        gap = 0 if is_dense else _WIDEST_GAP_CELLS
+        cells = minimum_filter(maximum_filter(cells, gap + 1, mode=modes), gap + 3, mode=modes)
         return cls(cells.astype(bool).ravel(), stated, masks)
 
     def _holds(self, directions: Array) -> Array:

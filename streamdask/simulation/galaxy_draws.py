@@ -20,8 +20,7 @@ from streamdask.stripping.thinning import Pool
 from streamdask.survey.gaia import Gaia
 
 STRIPPING_PARAMETERS = ("stripping_frequency", "stripping_spread", "stripping_contrast")
-DRAW_PARAMETERS = (*PARAMETERS, *STRIPPING_PARAMETERS)
-STARS_PER_DRAW = 4000
+DRAW_PARAMETERS = (*PARAMETERS, *STRIPPING_PARAMETERS, "mass_loss")  # The last is a share of today's mass a Myr.
 
 _AGES, _EVEN_BELOW_MYR = 128, 300.0
 _RATE_STEP_MYR = 2.0
@@ -57,6 +56,7 @@ class DrawMaker:
     bins: AngleBins
     ages: Array
     seed: int
+    stars: int  # in each draw
     real_ridge: Array  # the rows Δθ̄1 and offset from the track (deg) of the real stars' ridge, at some nodes
 
     def make(self, draws: tuple[range, Array, float]) -> Columns:
@@ -77,13 +77,13 @@ class DrawMaker:
 
     def _count(self, number: int, parameters: Array, ages: Array) -> tuple[Array, Array] | None:
         rng = generator(self.seed, number, 1, Purpose.DRAWS)
-        galaxy, (frequency, spread, contrast) = self.family.at(parameters[: len(PARAMETERS)]), parameters[-3:]
+        galaxy, (frequency, spread, contrast, loss) = self.family.at(parameters[: len(PARAMETERS)]), parameters[-4:]
         path = self.pool.spray.past_path(galaxy, ages[-1])
         if not np.abs(path.points[:, :3]).max() < FARTHEST_KPC:
             return None
-        factors = np.exp(frequency), np.exp(spread), self.pool.spray.energy_factor(galaxy)
+        factors = np.exp(frequency), np.exp(spread), self.pool.spray.energy_factor(galaxy), loss
         # The coarsest step misplaces a star by under a thousandth of the window, for each preset.
-        stars = self.pool.thinned(STARS_PER_DRAW, rng.random(), *factors).follow(galaxy, path, ages[-1], COARSEST_STEP)
+        stars = self.pool.thinned(self.stars, rng.random(), *factors).follow(galaxy, path, ages[-1], COARSEST_STEP)
         followed = np.isfinite(stars.points).all(axis=1)
         if np.sum(~followed) > _MOST_LOST * len(stars.ages):
             return None

@@ -19,11 +19,16 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask.config.cluster_names import identity
+from streamdask.config.observation import Population
 from streamdask.config.schema import Config
 from streamdask.dynamics.frames import direction, separation_deg
+from streamdask.errors import Notice
 
 # Catalogues agree on a centre to 0.02°, and the two nearest clusters are 0.13° apart.
 SAME_PLACE_DEG = 0.05
+# Stars this much younger than the isochrone turn off 0.3 mag brighter. Old clusters' ages scatter by half as much.
+_YOUNGEST_SHARE = 0.75
+DEFAULT_METALLICITY = -1.5
 GALPY_KEYS = {
     "ra_deg": "ra",
     "dec_deg": "dec",
@@ -91,6 +96,18 @@ def published_figures(config: Config) -> KnownCluster | None:
     if known is None and own:
         known = KnownCluster(config.name, **cluster.model_dump())
     return known and replace(known, **own)  # type: ignore[arg-type]
+
+
+def age_notices(name: str, age_gyr: float | None, population: Population) -> list[Notice]:
+    """Warn if a cluster's stars are much younger than its isochrone."""
+    if not age_gyr or age_gyr >= _YOUNGEST_SHARE * (isochrone_gyr := 10 ** (population.log_age - 9)):
+        return []
+    text = (
+        f"The stars of {name} are {age_gyr:.1f} Gyr old, but the isochrone's are {isochrone_gyr:.1f}. Its turn-off is "
+        "too faint, which raises N_T, and the marginal mass loss allows for that only roughly. Set "
+        "population.isochrone_file and population.log_age."
+    )
+    return [Notice("young_cluster", text)]
 
 
 def cluster_named(name: str) -> KnownCluster | None:

@@ -72,7 +72,9 @@ def taken(clusters, mocks, tmp_path_factory):
     ]
     command += ["--out", root / "out", *QUICK, "--complete", "--engine", "orbits"]
     command = [*map(str, command), "--set", "search.radius_deg=12", "--set", "Palomar 5:search.radius_deg=10"]
-    command += ["--set", "galaxy_prior.stripping_frequency=0.01"]  # The mocks come from the very model that is fitted.
+    command += ["--set", "galaxy_prior.stripping_frequency=0.01"]  # The mocks come from the very model that is fitted,
+    command += ["--set", "mass_prior.falls=false", "--set", "mass_prior.slope=[-1.7, -1.6]"]  # with its mass and stars.
+    command += ["--set", "mass_prior.white_dwarf_share=[0, 0]"]
     with contextlib.redirect_stdout(printed := io.StringIO()):
         assert main(command) == 0
     losses = [2 * each.attrs["mock_stream"]["mass_loss_msun_per_myr_per_arm"] for each in mocks.values()]

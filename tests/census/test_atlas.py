@@ -12,7 +12,7 @@ def test_the_atlas_draws_sorts_and_links(page, taken):
     page.on("dialog", lambda dialog: (troubles.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda request: requests.append(request.url))
     page.goto(address := (taken.out / "report.html").as_uri())
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
     assert MARKUP in names() and len(names()) == 7
     assert [each for each in requests if not each.startswith("data:")] == [address]
 
@@ -27,4 +27,5 @@ def test_the_atlas_draws_sorts_and_links(page, taken):
     assert page.locator("#clusters a").count() == 2
     page.get_by_role("link", name="Pal 5").click()
     assert "stream of Pal 5" in page.locator("h1").inner_text()
-    assert troubles == []
+    page.get_by_role("link", name="The census's atlas").click()
+    assert len(names()) == 7 and troubles == []

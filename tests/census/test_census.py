@@ -124,7 +124,7 @@ def test_saved_work_is_not_used_for_other_settings_or_stars(change, copied, monk
 
 def test_saved_work_is_not_used_once_a_file_that_a_setting_names_has_changed(copied, tmp_path, monkeypatch):
     keys, command = [], copied[1][: copied[1].index("--set")]
-    monkeypatch.setattr(cluster_jobs, "_saved", lambda _, key: keys.append(key) or 1 / 0)
+    monkeypatch.setattr(cluster_jobs, "saved_outcome", lambda _, key: keys.append(key) or 1 / 0)
     for cells in ("0/0-11", "0/0-11", "0/0-10"):
         (tmp_path / "moc.txt").write_text(cells)
         main([*command, "--only", "M68", "--set", f"search.moc={tmp_path}/moc.txt"])

@@ -91,6 +91,21 @@ def test_the_relation_gives_back_its_powers_and_scatter():
     assert fit_relation(np.full(300, 1e4), frequency, loss, errors) is None
 
 
+def test_upper_limits_remove_the_bias_of_fitting_only_the_detections():
+    rng = np.random.default_rng(4)
+    mass, frequency = 10 ** rng.uniform([[3.5], [0.7]], [[6], [2]], (2, 400))
+    loss = 8 * (mass / 1e5) ** 0.6 * 10 ** rng.normal(0, 0.4, 400)
+    seen, errors = loss * 10 ** rng.normal(0, 0.21, 400) > 6, np.full(400, 0.02)
+    detections = mass[seen], frequency[seen], loss[seen], errors[seen]
+    alone, both = (
+        fit_relation(*detections),
+        fit_relation(*detections, np.array([mass, frequency, 0 * mass + 10])[:, ~seen]),
+    )
+    assert both["limits"] == np.sum(~seen) and alone["mass_power"]["value"] < 0.48
+    assert abs(both["mass_power"]["value"] - 0.6) < 2.5 * both["mass_power"]["error"] < 0.12
+    assert both["log10_mass_loss"]["value"] == pytest.approx(np.log10(8), abs=0.07)
+
+
 def test_a_stream_that_says_little_pulls_little():
     def pull(variance, shift=0.5):
         return (

@@ -12,6 +12,8 @@ from streamdask.inference.clumps import find_clumps
 from streamdask.inference.count_priors import ForegroundPrior
 from streamdask.inference.detection import significance
 from streamdask.inference.field_likelihood import Cells, field_shapes
+from streamdask.inference.observations import Observations
+from streamdask.inference.score import Locus, Sample, classify
 from streamdask.measurement.count_fit import selected_counts
 from streamdask.selection.control import Foreground
 from streamdask.selection.footprint import AngleBins
@@ -31,7 +33,7 @@ def test_the_field_is_integrated_out_as_a_direct_sum_does(seed, field, members):
     means = trials[:, None, None] * PROFILE + amplitudes[:, None] * FLAT
     prior = stats.gamma(3, scale=field / 3).logpdf(amplitudes) + np.log(amplitudes)
     direct = logsumexp(stats.poisson.logpmf(stars, means).sum(axis=2) + prior, axis=1)
-    found = cells_of(stars[None, None], field).fit(trials[None])[0][0]
+    found = cells_of(stars[None, None], field).log_likelihood(trials[None])[0]
     assert found - found[0] == pytest.approx(direct - direct[0], abs=0.06)
 
 
@@ -83,3 +85,32 @@ def test_control_stars_outside_the_bins_are_left_out(m68):
     )
     assert second.counts.foreground == pytest.approx(first.counts.foreground)
     assert second.prior.control_mean == first.prior.control_mean == 20.25
+
+
+@pytest.mark.parametrize("intruders", [0, 60])
+def test_a_wider_stream_along_the_track_is_not_counted_and_its_absence_costs_nothing(intruders):
+    edges = np.arange(-16, 17.0)
+    narrow, wide, flat = np.diff(stats.norm.cdf(edges)), np.diff(stats.norm.cdf(edges, 1, 3.2)), np.full(32, 1 / 32)
+    stars = np.random.default_rng(0).poisson(60 * flat + 15 * narrow + intruders * wide, (60, 1, 32))
+    plain = Cells(stars, np.broadcast_to(narrow, stars.shape), np.broadcast_to(flat, stars.shape), np.full((60, 1), 60))
+    members = np.tile(np.geomspace(1, 100, 200), (60, 1))
+    humped = plain.with_humps((edges[1:] + edges[:-1]) / 2, np.full(60, 4.0))
+    found, unaware = (members[0, each.log_likelihood(members).sum(axis=0).argmax()] for each in (humped, plain))
+    assert found == pytest.approx(15, rel=0.15) and (unaware > 25) == bool(intruders)
+
+
+def test_real_stars_get_the_classes_of_mock_ones_though_their_errors_are_larger():
+    rng, nodes = np.random.default_rng(0), np.array([0.0, 1.0])
+
+    def sample(count, error, spread):
+        values = rng.standard_normal((count, 5)) * np.hypot(error, spread) * [0, 1, 1, 1, np.nan]
+        covariances, unknown = np.tile(error**2 * np.eye(5), (count, 1, 1)), np.full(count, np.nan)
+        stars = Observations(
+            rng.random(count), values, covariances, unknown, rng.normal(0, 0.03, count), np.full(count, 0.03), nodes
+        )
+        return Sample(stars, np.tile(rng.uniform(17, 20, (count, 1)), 2), np.ones(count))
+
+    spreads = np.repeat([0.0, 0.6], 200)[:, None]
+    locus = Locus(nodes, np.zeros((2, 5)), np.full((2, 5), 1e-3), 0.0, 1e-3)
+    of_rows, of_mocks = classify(locus, sample(400, 0.3, spreads), sample(10_000, 0.2, 0.0))
+    assert of_rows[:200].mean() == pytest.approx(of_mocks.mean(), abs=0.45) and of_rows[200:].mean() < 2

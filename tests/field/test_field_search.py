@@ -21,7 +21,9 @@ AGE, RATE, QUICK = 3000, 12, {"realisations": 2, "draws": 16}
 
 @pytest.fixture(scope="module")
 def pal5():
-    return Stream.load("pal5", {"field.decoys": 8, "control.shifts_deg": [4], "grid.age_step_myr": 50})
+    return Stream.load(
+        "pal5", {"field.decoys": 8, "control.shifts_deg": [4], "grid.age_step_myr": 50, "mass_prior.falls": False}
+    )
 
 
 @pytest.fixture(scope="module")

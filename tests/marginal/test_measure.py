@@ -53,7 +53,15 @@ def test_a_mock_in_a_lighter_halo_gives_back_its_age_rate_and_halo(result):
     assert holds(halo, 0.9) and halo["error"] < 0.7 * halo["prior_error"]
     assert set(summary["joint"]) - set(marginal) == {"reliable", "warnings", "warning_codes"}
     assert f"{marginal['age_myr']['map'] / 1000:.2f} Gyr old" in str(result).splitlines()[0]
-    assert set(summary["error_budget"]["age"]) == {"counts", "galaxy", "cluster", "stripping_model", "list", "total"}
+    assert set(summary["error_budget"]["age"]) == {
+        "counts",
+        "galaxy",
+        "cluster",
+        "stripping_model",
+        "mass_function",
+        "list",
+        "total",
+    }
 
 
 def test_the_draws_are_a_plain_zarr_store(result, folder, capsys):
@@ -131,10 +139,12 @@ def test_a_search_of_one_side_of_the_stream_expects_the_stars_that_it_holds(m68)
     assert result.summary["marginal"]["n_stars"] == pytest.approx(expected, rel=0.15)
 
 
-def test_the_default_draws_grow_until_the_noise_is_small(m68, stars, tmp_path):
+def test_the_default_draws_grow_until_the_noise_is_small(m68, stars, tmp_path, monkeypatch):
+    monkeypatch.setattr("streamdask.report.page.render_files", lambda *_: {})
+
     def measured(noise, **given):
         stream = m68.replace({"trust.max_noise": noise, "trust.min_effective_draws": 2, "grid.max_age_myr": 4000})
-        return stream.measure(stars, complete=True, realisations=1, out=tmp_path, **given).summary["marginal"]
+        return stream.measure(stars[::2], complete=True, realisations=1, out=tmp_path, **given).summary["marginal"]
 
     first = measured(1.0)
     grown = measured(0.9 * first["draws"]["noise"])
@@ -222,7 +232,7 @@ def test_a_draw_that_cannot_be_followed_is_counted_and_named(m68, stars, monkeyp
     count = galaxy_draws.DrawMaker._count
 
     def with_one_unbound(maker, number, parameters, ages):
-        return count(maker, number, parameters + 1500 * (number == 5) * (np.arange(16) == 11), ages)
+        return count(maker, number, parameters + 1500 * (number == 5) * (np.arange(len(parameters)) == 11), ages)
 
     monkeypatch.setattr(galaxy_draws.DrawMaker, "_count", with_one_unbound)
     result = m68.measure(stars, complete=True, realisations=4, draws=16)

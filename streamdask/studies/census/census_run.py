@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from streamdask._utils.progress import progress_bar
 from streamdask._utils.version import __version__
 from streamdask.config import limits
 from streamdask.config.values import Overrides
@@ -16,31 +16,37 @@ from streamdask.errors import StreamdaskError, did_you_mean
 from streamdask.io.paths import Location, PathLike
 from streamdask.io.results import CENSUS_SUMMARY, check_results_folder, claim_results_folder, write_results
 from streamdask.io.tables import ReadOptions, find_member_lists
-from streamdask.parallel.jobs import map_jobs
+from streamdask.measurement.archive_download import ArchiveOptions
 from streamdask.prediction.cluster_table import ClusterTable
 from streamdask.prediction.predicted_model import ENGINES
 from streamdask.report.atlas import render_atlas
 from streamdask.report.atlas_data import Atlas
-from streamdask.studies.census.census_table import Row, as_ecsv, row_of, table_of
+from streamdask.studies.census.census_table import STATUSES, Row, as_ecsv, row_of, table_of
 from streamdask.studies.census.cluster_jobs import (
     Outcome,
     Plan,
     fit_alone,
+    measure_list,
     measure_together,
     named_files,
     other_clusters,
+    run_jobs,
     withdraw_results,
 )
-from streamdask.studies.census.cluster_list import Entry, Settings, load_clusters
+from streamdask.studies.census.cluster_list import Entry, Settings, load_clusters, named_clusters
 from streamdask.studies.census.common_galaxy import CommonGalaxy
 from streamdask.studies.census.relation import fit_relation
+from streamdask.studies.census.sky_search import Source, crossing_masks, measure_field, search_sky
 
 _RESULTS = (CENSUS_SUMMARY, "census.ecsv", "census.png", "report.html")
 
 
 def census(
-    members: Any,
+    members: Any = None,
     *,
+    catalogue: Any = None,
+    from_archive: Any = False,
+    url: str | None = None,
     clusters: Any = None,
     out: PathLike,
     metallicities: Any = None,
@@ -63,9 +69,16 @@ def census(
 
     Parameters
     ----------
-    members : path, URL, table or data frame
+    members : path, URL, table or data frame, optional
         An HDF5 file with a group for each cluster, a folder of lists named for their clusters, or one table with a
         column of the clusters' names.
+    catalogue : path, URL, table or data frame, optional
+        Gaia's rows, in place of `members`. They are read once, and searched for the stream of every cluster that they
+        cover outside the disc. Each gets a detection or an upper limit.
+    from_archive : bool
+        Whether to download each cluster's rows into its folder, in place of `members` or `catalogue`.
+    url : str, optional
+        The TAP service to download from. By default it is ESA's.
     clusters : path, URL or table, optional
         Figures of clusters that replace the package's own, as `streamdask.prediction.predict` reads them.
     out : str or path
@@ -83,8 +96,8 @@ def census(
     mass_function : {"kroupa", "catalogue"}
         Kroupa's mass function, or one power law with each cluster's slope in the column ``MF`` of `clusters`.
     draws : int, optional
-        The number of Galaxies that each stream's result is marginalised over. By default it is 256, or 1,024 if few
-        of those fit the stream's stars.
+        The number of Galaxies that each stream's result is marginalised over. By default they are added until
+        their noise is small.
     realisations : int, optional
         The number of mock streams in each cluster's grid: by default 1,000, or 100 with the orbits engine.
     max_g : float or None
@@ -114,6 +127,12 @@ def census(
     >>> str(table["cluster"][0]), str(table["mass_loss"].unit)
     ('M68', 'solMass / Myr')
     """
+    if (members is not None) + (catalogue is not None) + bool(from_archive) != 1:
+        raise StreamdaskError("A census takes one of member lists, a catalogue of Gaia's rows, and the archive.")
+    if url is not None and not from_archive:
+        raise StreamdaskError("Only a census from the archive uses a service's address. Leave it out.")
+    if members is None and (complete or realisations is not None):
+        raise StreamdaskError("Completeness and realisations belong to a census of member lists. Leave them out.")
     settings = Settings.of(overrides, complete)
     plan = Plan(
         Location.of(out, storage_options),
@@ -127,25 +146,43 @@ def census(
         limits.checked_seed(seed),
     )
     _check(plan, settings)
-    entries = load_clusters(find_member_lists(members, options, storage_options), plan.clusters, only, settings)
+    options = replace(
+        options or ReadOptions(), storage_options=(options and options.storage_options) or storage_options
+    )
+    if members is None:
+        archive = from_archive if isinstance(from_archive, ArchiveOptions) else ArchiveOptions(url)
+        source = Source.of(catalogue, archive if from_archive else None, options)
+        entries = named_clusters(plan.clusters, only, settings)
+    else:
+        entries = load_clusters(find_member_lists(members, options, storage_options), plan.clusters, only, settings)
     claim_results_folder(plan.out, CENSUS_SUMMARY)
     for name in _RESULTS:  # They would not match the clusters' folders, if this run were stopped.
         (plan.out / name).remove()
 
-    alone = fit_each_alone(plan, entries)
-    fits = {name: outcome for name, outcome in alone.items() if "cause" not in outcome}
-    galaxy = CommonGalaxy(fits) if fits else None
-    jobs = {
-        each: (each, fits[each.name], galaxy.prior_for(each.name)) for each in entries if galaxy and each.name in fits
-    }
-    together = _run("measure-stream", "Measuring the streams", measure_together, plan, jobs)
-    return _publish(plan, settings, entries, alone, together, galaxy)
+    wanted = [each for each in entries if not each.cause]
+    alone = search_sky(plan, wanted, source) if members is None else fit_each_alone(plan, wanted)
+    fits = {name: outcome for name, outcome in alone.items() if "mean" in outcome}
+    galaxy, jobs = CommonGalaxy(fits) if fits else None, {}
+    for entry in (each for each in wanted if "cause" not in alone[each.name]):
+        others, outcome = galaxy and galaxy.prior_for(entry.name), alone[entry.name]
+        further: dict[str, Any] = {"galaxy_prior.measured": others} if others else {}
+        if members is None:
+            masks = [*outcome["config"].get("field", {}).get("masks", ()), *crossing_masks(plan.out, entry, alone)]
+            further |= {"field.detection_sigma": outcome["threshold"], "field.masks": masks}
+        jobs[entry] = entry, outcome, further, measure_field if members is None else measure_list
+    together = run_jobs("measure-stream", "Measuring the streams", measure_together, plan, jobs)
+    is_whole_sky = members is None and only is None
+    unsearched = {name: each["cause"] for name, each in alone.items() if is_whole_sky and each.get("is_out_of_reach")}
+    entries = [each for each in entries if each.name not in unsearched]
+    if not entries:
+        raise StreamdaskError("These rows cover no cluster's stream outside the disc. Check their positions.")
+    return _publish(plan, settings, entries, alone, together, galaxy, unsearched)
 
 
 def fit_each_alone(plan: Plan, entries: Sequence[Entry]) -> dict[str, Outcome]:
     """The first stage, for every cluster whose list could be read."""
     jobs = {each: each for each in entries if not each.cause}
-    return _run("fit-galaxy", "Fitting the Galaxy to each stream", fit_alone, plan, jobs)
+    return run_jobs("fit-galaxy", "Fitting the Galaxy to each stream", fit_alone, plan, jobs)
 
 
 def _chosen(choice: str, choices: Sequence[str], what: str) -> str:
@@ -163,18 +200,6 @@ def _check(plan: Plan, settings: Settings) -> None:
     check_results_folder(plan.out, CENSUS_SUMMARY)
 
 
-def _run(
-    task: str, label: str, job: Callable[[Plan, Any], Outcome], plan: Plan, items: Mapping[Entry, Any]
-) -> dict[str, Outcome]:
-    """Return the outcomes by the clusters' names, in the roll's order."""
-    ended = {}
-    with progress_bar(label, len(items)) as advance:
-        for folder, outcome in map_jobs(task, job, plan, {entry.folder: item for entry, item in items.items()}):
-            ended[folder] = {"cause": str(outcome)} if isinstance(outcome, Exception) else outcome
-            advance(1)
-    return {entry.name: ended[entry.folder] for entry in items}
-
-
 def _publish(
     plan: Plan,
     settings: Settings,
@@ -182,6 +207,7 @@ def _publish(
     alone: Mapping[str, Outcome],
     together: Mapping[str, Outcome],
     galaxy: CommonGalaxy | None,
+    unsearched: Mapping[str, str],
 ) -> Table:
     block, rows = galaxy.summary() if galaxy else None, []
     for entry in entries:
@@ -190,13 +216,13 @@ def _publish(
         if rows[-1]["status"] == "failed":
             withdraw_results(plan.out / entry.folder)
     summary = {
-        "clusters": {
-            status: sum(row["status"] == status for row in rows) for status in ("reliable", "unreliable", "failed")
-        },
+        "clusters": {status: sum(row["status"] == status for row in rows) for status in STATUSES},
         "galaxy": block,
         "relation": _relation(rows),
         "warnings": {row["cluster"]: row["warnings"] for row in rows if row["warnings"]},
         "other_folders": other_clusters(plan.out, entries),
+        "not_searched": dict(unsearched),
+        "threshold_sigma": max((each["threshold"] for each in alone.values() if "threshold" in each), default=None),
         "settings": {
             **{
                 key: getattr(plan, key) for key in ("engine", "mass_function", "max_g", "draws", "realisations", "seed")
@@ -206,10 +232,11 @@ def _publish(
         "streamdask_version": __version__,
     }
     places = {each.name: (each.stars.columns["ra"], each.stars.columns["dec"]) for each in entries if each.stars}
-    centres = {
-        name: (fit["config"]["cluster"]["ra_deg"], fit["config"]["cluster"]["dec_deg"])
-        for name, fit in (galaxy.fits if galaxy else {}).items()
+    places |= {
+        name: (each["members"]["ra"], each["members"]["dec"]) for name, each in alone.items() if "members" in each
     }
+    clusters = {name: each["config"]["cluster"] for name, each in alone.items() if "config" in each}
+    centres = {name: (each["ra_deg"], each["dec_deg"]) for name, each in clusters.items()}
     samples = (galaxy.samples, galaxy.prior_samples) if galaxy else ({}, {})
     table = table_of(rows)
     files = render_atlas(Atlas(rows, summary, places, centres, *samples)) | {"census.ecsv": as_ecsv(table)}
@@ -222,4 +249,5 @@ def _relation(rows: Sequence[Row]) -> dict[str, Any] | None:
     names = ("mass", "tidal_frequency", "mass_loss", "mass_loss_lower", "mass_loss_upper")
     values = [[row[name] for name in names] for row in rows if row["status"] == "reliable"]
     mass, frequency, loss, lower, upper = np.reshape(values, (-1, len(names))).T
-    return fit_relation(mass, frequency, loss, np.log10(upper / lower) / 2)
+    limits = [[row[name] for name in (*names[:2], "mass_loss_upper_95")] for row in rows if row["status"] == "limit"]
+    return fit_relation(mass, frequency, loss, np.log10(upper / lower) / 2, np.reshape(limits, (-1, 3)).T)

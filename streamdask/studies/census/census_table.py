@@ -17,12 +17,13 @@ Row = dict[str, Any]
 
 _LOSS, _BOUNDS = "solMass / Myr", ("lower", "upper", "lower_95", "upper_95")
 _DIGITS = 4
+STATUSES = ("reliable", "limit", "unreliable", "failed")
 # Each column's type, unit and meaning.
 COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "cluster": (str, None, "the name in the table of clusters"),
-    "status": (str, None, "reliable, unreliable (a check failed, so the numbers are no measurement), or failed"),
+    "status": (str, None, "reliable, limit (no stream was detected), unreliable (a check failed), or failed"),
     "n_listed": (int, None, "the stars in the list"),
-    "n_stars": (int, None, "the stars that were counted"),
+    "n_stars": (int, None, "the stars that were counted, or from Gaia's rows the members among them"),
     "age": (float, "Myr", "the most probable age; empty if there is only a limit"),
     "age_lower": (float, "Myr", "the lower end of the age's 68% interval; empty if there is only a limit"),
     "age_upper": (float, "Myr", "the upper end of the age's 68% interval; empty if there is only a limit"),
@@ -37,7 +38,7 @@ COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "mass_loss_lower": (float, _LOSS, "the lower end of the mass loss's 68% interval"),
     "mass_loss_upper": (float, _LOSS, "the upper end of the mass loss's 68% interval"),
     "mass_loss_lower_95": (float, _LOSS, "the lower end of the mass loss's 95% interval"),
-    "mass_loss_upper_95": (float, _LOSS, "the upper end of the mass loss's 95% interval"),
+    "mass_loss_upper_95": (float, _LOSS, "the upper end of the mass loss's 95% interval, or the upper limit"),
     "dissolution_time": (float, "Gyr", "the cluster's mass over its mass loss"),
     "dissolution_time_lower": (float, "Gyr", "the lower end of the time's 68% interval, from the mass loss alone"),
     "dissolution_time_upper": (float, "Gyr", "the upper end of the time's 68% interval, from the mass loss alone"),
@@ -57,6 +58,9 @@ COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "warning_codes": (str, None, "the codes of all warnings, with commas between"),
     "cause": (str, None, "why the result is unreliable, or why there is none"),
     "folder": (str, None, "the cluster's results, beside this table"),
+    "sigma": (float, None, "the significance of the stream among Gaia's rows; empty for a member list"),
+    "nbody_mass_loss": (float, _LOSS, "the mass over the catalogue's N-body dissolution time, for comparison"),
+    "bright_star_loss": (float, "1 / Myr", "stars brighter than mass_prior.bright_absolute_g, through both arms"),
 }
 
 
@@ -67,30 +71,38 @@ def row_of(entry: Entry, alone: Outcome, together: Outcome, influence: Mapping[s
     if entry.stars:
         row["n_listed"] = len(entry.stars.columns["ra"])
     if influence:
+        row |= {"galaxy_pull": influence["pull"], "galaxy_weight": influence["weight"]}
+    if "config" in alone:
         config, orbit = alone["config"], alone["orbit"]
         row |= {"mass": config["cluster"]["mass_msun"], "engine": config["model"].get("engine", "angles")}
         row |= {"pericentre": orbit["pericentre_kpc"], "apocentre": orbit["apocentre_kpc"]}
         row |= {"tidal_frequency": orbit["tidal_frequency_per_gyr"], "cause": together.get("cause")}
-        row |= {"galaxy_pull": influence["pull"], "galaxy_weight": influence["weight"], "folder": entry.folder}
+        row["folder"] = entry.folder
         notices += alone["notices"]
     if summary := together.get("summary"):
         row |= _measured(summary, row["mass"])
         # A narrower prior can help a fit converge. It cannot mend a misfit, so a fit that then passes is stuck.
-        misfits = {code: text for code, text in alone["doubts"] if code != "galaxy_not_converged"}
+        misfits = {code: text for code, text in alone.get("doubts", ()) if code != "galaxy_not_converged"}
         if misfits and summary["reliable"]:
             cause = f"Its fit alone failed, though its own report passes. {' '.join(misfits.values())}"
             row |= {"status": "unreliable", "failed_checks": ",".join(misfits), "cause": cause}
         notices[:0] = zip(summary["warning_codes"], summary["warnings"], strict=True)
     warnings = {code: " ".join(dict.fromkeys(text for each, text in notices if each == code)) for code, _ in notices}
+    warnings.pop("not_detected", None)  # The status says so.
     return row | {"warnings": warnings, "warning_codes": ",".join(warnings)}
 
 
 def _measured(summary: Mapping[str, Any], mass: float) -> Row:
     block = summary["marginal"]
     age, loss = block["age_myr"], block["mass_loss_msun_per_myr_per_arm"]
-    row = {
+    found, nbody = summary["detection"], summary["nbody"]
+    row = {"sigma": found and found["sigma"], "nbody_mass_loss": nbody and 2 * nbody["mass_loss_msun_per_myr_per_arm"]}
+    row |= {"n_draws": block["draws"]["count"], "effective_draws": block["draws"]["effective"]}
+    if summary["failed_checks"] == ["not_detected"]:
+        return row | {"status": "limit", "mass_loss_upper_95": 2 * loss["upper_95"], "failed_checks": "not_detected"}
+    row |= {
         "status": "reliable" if summary["reliable"] else "unreliable",
-        "n_stars": block["n_stars"],
+        "n_stars": round(found["members"]) if found else block["n_stars"],
         "age_lower_95": age["lower_95"],
         "age_is_lower_limit": age["is_lower_limit"],
         "mass_loss": 2 * loss["value"],
@@ -101,8 +113,7 @@ def _measured(summary: Mapping[str, Any], mass: float) -> Row:
         "model_error": summary["galaxy_fit"]["model_error"],
         "clumping": block["clumping"],
         "foreground_share": block["foreground_share"],
-        "n_draws": block["draws"]["count"],
-        "effective_draws": block["draws"]["effective"],
+        "bright_star_loss": 2 * block["bright_stars_per_myr_per_arm"]["value"],
         "failed_checks": ",".join(summary["failed_checks"]),
         "cause": " ".join(summary["warnings"][: len(summary["failed_checks"])]),
     }

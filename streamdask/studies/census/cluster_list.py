@@ -17,6 +17,7 @@ from streamdask.io.tables import MemberList, Stars, read_stars
 from streamdask.io.tables.member_lists import passed_over
 from streamdask.prediction.cluster_figures import ClusterFigures
 from streamdask.prediction.cluster_table import ClusterTable
+from streamdask.survey.known_clusters import all_clusters
 
 _LONGEST_FOLDER = 40
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
@@ -90,6 +91,19 @@ def load_clusters(
             chosen.remove(name)
     entries = [_enter(name, lists[name], table, settings) for name in chosen]
     return sorted(entries, key=lambda entry: _natural(entry.name))
+
+
+def named_clusters(table: ClusterTable, only: Iterable[str] | None, settings: Settings) -> list[Entry]:
+    """Take some clusters by name, or else all that have a published mass, and those of the user's table."""
+    every = [*table.names, *(each.name for each in all_clusters() if each.mass_msun)]
+    wanted = every if only is None else [only] if isinstance(only, str) else list(only)
+    if not wanted:
+        raise StreamdaskError("No cluster was picked. Name one or more, or leave out `only` to take them all.")
+    names = dict.fromkeys(" ".join(ClusterFigures(each, table).name.split()) for each in wanted)
+    for name in settings.single:
+        if not any(_is_same(name, each) for each in names):
+            raise StreamdaskError(f"A setting names '{name}', which is not in this census. {suggestion(name, names)}")
+    return [Entry(name, folder_name(name), settings.of_cluster(name)) for name in sorted(names, key=_natural)]
 
 
 def folder_name(name: str) -> str:

@@ -146,6 +146,7 @@ def estimates_in(summary: Mapping[str, Any]) -> Row:
     age = block["age_myr"]
     least = age["posterior_5_percent" if age["is_lower_limit"] else "lower_95"]
     quantities = {"age": age | {"value": age["median"], "lower_95": least}, "rate": block["stars_per_myr_per_arm"]}
+    quantities["mass_loss"] = block["mass_loss_msun_per_myr_per_arm"]
     quantities |= {name: summary["galaxy"][key] for name, key in GALAXY_QUANTITIES.items() if key in summary["galaxy"]}
     row: Row = {
         name: {

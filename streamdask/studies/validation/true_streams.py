@@ -19,11 +19,13 @@ from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.perturbers import with_bar, with_lmc
 from streamdask.measurement.fitted_galaxy import family_of
 from streamdask.measurement.marginalisation import stripping_errors
+from streamdask.measurement.mass_loss import mass_falls
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.track_residuals import BAND_DEG
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer
 from streamdask.stripping.release import Library, PassageLaws, mean_frequency, release_and_follow
+from streamdask.stripping.spray import past_speed
 
 MAX_G = 20.0
 _STEP, _AGE_STEP_MYR = 0.15, 0.5
@@ -88,7 +90,9 @@ class TrueGalaxy:
         """Return a stream's stars in the window that Gaia sees, with what it measures and their `stripping_age`."""
         # Most stars are too faint wherever they land, so those are taken out at random before any orbit is followed.
         ceiling = min(1.0, 1.5 * self._observe(rng, template)[1].max(initial=1e-9))
-        stars, chances = self._observe(rng, self._in_window(rng, age, rng.poisson(2 * age * rate * ceiling)))
+        parts = self.maker.parts
+        loss = 2 * rate * parts.gaia.masses.mean / self.model.mass * mass_falls(parts.config)
+        stars, chances = self._observe(rng, self._in_window(rng, age, rng.poisson(2 * age * rate * ceiling), loss))
         return take(stars, (ceiling * rng.random(len(chances)) < chances) & (stars["phot_g_mean_mag"] < MAX_G))
 
     @cached_property
@@ -104,10 +108,11 @@ class TrueGalaxy:
         measured, chances = self.maker.parts.gaia.observe_weighted(sky, stars["direction"], MAX_G, rng)
         return stars | measured, chances
 
-    def _in_window(self, rng: np.random.Generator, age: float, count: int) -> Columns:
+    def _in_window(self, rng: np.random.Generator, age: float, count: int, loss: float = 0.0) -> Columns:
         """Strip `count` stars over a stream's life, and return the true sky coordinates of those in the window."""
         maker, field, footprint = self.maker, self.model.field, self.maker.parts.footprint
         ages, frequencies, sizes = self._strip(rng, age, count)
+        frequencies *= past_speed(loss, ages)
         window = np.ravel(footprint.window.angle_rad)
         lower, upper = _OTHER_WRAP * np.array([min(window[0], 0), max(window[-1], 0)])
         near = (frequencies * ages > lower - _MARGIN_RAD) & (frequencies * ages < upper + _MARGIN_RAD)

@@ -1,0 +1,101 @@
+"""A census of Gaia's rows, on a mock sky in a bucket. M53 has a stream, and its close neighbour NGC 5053 has none."""
+
+import json
+
+import pytest
+import s3fs
+from astropy.table import Table
+from census.mock_sky import write_sky
+from parallel.servers import moto_server
+
+from streamdask import StreamdaskError, census
+from streamdask.cli import main
+from streamdask.measurement.raw_catalogue import RawCatalogue
+from streamdask.studies.census import census_run, sky_search
+
+SETTINGS = {"field.decoys": 8, "window.angle_rad": [[-0.2, -0.03], [0.03, 0.2]], "grid.max_age_myr": 6000}
+
+
+@pytest.fixture(scope="module")
+def sky(tmp_path_factory):
+    root = tmp_path_factory.mktemp("sky")
+    losses = write_sky(root / "hats", {"NGC 5024": (3000, 400), "NGC 5053": None}, {"halo_mass": -0.1}, 0.3, SETTINGS)
+    with moto_server(root) as port:
+        options = {"endpoint_url": f"http://127.0.0.1:{port}", "key": "test-key", "secret": "test-secret"}
+        (bucket := s3fs.S3FileSystem(**options)).mkdir("gaia")
+        bucket.put(str(root / "hats"), "gaia/hats", recursive=True)
+        asked = {"catalogue": "s3://gaia/hats", "out": root / "out", "only": ["M53", "NGC 5053", "NGC 6440"]}
+        asked |= {"overrides": SETTINGS, "draws": 16, "engine": "orbits", "storage_options": options}
+        yield {row["cluster"]: row for row in census(**asked)}, losses, asked
+
+
+def test_each_cluster_ends_as_a_detection_a_limit_or_a_cause(sky):
+    rows, losses, asked = sky
+    assert [row["status"] for row in rows.values()] == ["reliable", "limit", "failed"]
+    found, absent = rows["NGC 5024"], rows["NGC 5053"]
+    assert found["sigma"] > 6 and found["mass_loss_lower_95"] < losses["NGC 5024"] < found["mass_loss_upper_95"]
+    assert absent["sigma"] < 4 and absent["mass_loss_upper_95"] > 0 and "disc" in rows["NGC 6440"]["cause"]
+    summary = json.loads((asked["out"] / "census.json").read_text())
+    assert summary["galaxy"]["streams_used"] == ["NGC 5024"] and summary["threshold_sigma"] == 5.13
+    assert "not detected" in (asked["out"] / "report.html").read_text()
+
+
+def test_a_neighbours_stream_is_masked_and_the_reports_link_back(sky):
+    out = sky[2]["out"]
+    absent = json.loads((out / "NGC_5053" / "summary.json").read_text())
+    assert "the stream of NGC 5024" in {each["name"] for each in absent["detection"]["masks"]}
+    assert absent["config"]["galaxy_prior"]["measured"] and absent["joint"] is None
+    assert 'href="../report.html"' in (out / "NGC_5053" / "report.html").read_text()
+    assert (Table.read(out / "NGC_5024" / "stars.csv")["probability"] > 0.5).sum() > 100
+
+
+def test_a_stopped_census_reads_no_row_again(sky, monkeypatch):
+    out = sky[2]["out"]
+    before = (out / "census.ecsv").read_text()
+    (out / "census.ecsv").unlink()
+    for owner, name in ((RawCatalogue, "fields_of"), (sky_search, "search_field"), (sky_search, "analyse")):
+        monkeypatch.setattr(owner, name, lambda *_: 1 / 0)
+    monkeypatch.setattr(census_run, "render_atlas", lambda _: {})
+    census(**sky[2])
+    assert (out / "census.ecsv").read_text() == before
+
+
+def test_stars_that_two_searches_found_belong_to_the_more_significant():
+    def found(sigma, ra):
+        return {"sigma": sigma, "mean": [0], "members": {"ra": ra, "dec": [0.0] * len(ra)}}
+
+    outcomes = {
+        "weak": found(6, [1.0, 2.0, 9.0]),
+        "strong": found(9, [1.0, 2.0, 3.0]),
+        "crossing": found(7, [3.0, 4.0, 5.0]),
+    }
+    assert [name for name, each in sky_search.with_owners(outcomes).items() if "mean" in each] == ["strong", "crossing"]
+
+
+def test_the_threshold_allows_for_the_number_of_clusters():
+    from scipy.stats import norm
+
+    assert sky_search.threshold_for(5, 1) == 5
+    assert 100 * norm.sf(sky_search.threshold_for(5, 100)) == pytest.approx(norm.sf(5), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({}, "takes one of"),
+        ({"catalogue": "a", "members": "b"}, "takes one of"),
+        ({"catalogue": "a", "complete": True}, "member lists"),
+        ({"catalogue": "a", "url": "http://127.0.0.1:1"}, "from the archive"),
+        ({"catalogue": "absent.parquet"}, "does not exist"),
+        ({"from_archive": True, "url": "http://127.0.0.1:1", "only": ["NGC 2888"]}, "Did you mean"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_work(arguments, words, tmp_path):
+    with pytest.raises(StreamdaskError, match=words):
+        census(out=tmp_path / "out", **arguments)
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_archive_and_a_catalogue_are_refused_together(tmp_path, capsys):
+    command = ["census", "--from-archive", "--url", "http://127.0.0.1:1", "--catalogue", "a", "--out", str(tmp_path)]
+    assert main(command) == 2 and "cannot go with --catalogue" in capsys.readouterr().err
