@@ -24,6 +24,7 @@ _EDGES = np.linspace(0, TWO_PI, _BINS + 1)
 PHASES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _RESTARTS = 8
 _FLAT_SLOPE = 0.02
+_NUDGE = 1e-8
 # The logarithms of (A, C, τ1, τ2), with A and C in units of the quantity's mean.
 _BOUNDS = np.log([(1e-3, 100), (1e-2, 10), (0.03, 3), (0.03, 3)])
 _LIMITS = np.vstack([(-np.inf, np.inf), np.tile(_BOUNDS, (3, 1))]).T  # with the delay first
@@ -134,7 +135,7 @@ def _minimise(values: Array, data: tuple[Array, ...]) -> tuple[Array, bool]:
     """Restart until the cost stops falling, since the optimiser can halt early in the long valley of C against τ."""
     cost = np.inf
     for _ in range(_RESTARTS):
-        found = minimize(_cost, values, data, method="L-BFGS-B", bounds=_LIMITS.T, options={"ftol": 1e-9})
+        found = minimize(_cost_and_slopes, values, data, "L-BFGS-B", jac=True, bounds=_LIMITS.T, options={"ftol": 1e-9})
         if cost - found.fun < 1e-6 and np.abs(np.clip(found.x - found.jac, *_LIMITS) - found.x).max() < _FLAT_SLOPE:
             return found.x, True
         values, cost = found.x, found.fun
@@ -143,8 +144,9 @@ def _minimise(values: Array, data: tuple[Array, ...]) -> tuple[Array, bool]:
 
 def _bin_means(values: Array, units: Array) -> Array:
     """Each curve's exact mean over each bin (App. C). Values at the centres would jump as the delay moves."""
-    amplitude, baseline, decay, rise = np.exp(values[1:]).reshape(3, 4).T[..., None]
-    turns, phase = np.divmod(_EDGES - values[0], TWO_PI)
+    shapes = np.exp(values[..., 1:]).reshape(*values.shape[:-1], 3, 4)
+    amplitude, baseline, decay, rise = np.moveaxis(shapes, -1, 0)[..., None]
+    turns, phase = np.divmod(_EDGES - values[..., :1, None], TWO_PI)
 
     def integral(upper: Array | float) -> Array:
         return rise * (np.exp((upper - TWO_PI) / rise) - np.exp(-TWO_PI / rise)) - decay * np.expm1(-upper / decay)
@@ -152,11 +154,18 @@ def _bin_means(values: Array, units: Array) -> Array:
     return units[:, None] * (baseline + amplitude * np.diff(integral(phase) + turns * integral(TWO_PI)) / _EDGES[1])
 
 
+def _cost_and_slopes(values: Array, *data: Array) -> tuple[float, Array]:
+    """The forward differences that SciPy would take, but all in one call, which is several times faster."""
+    nudged = values + np.diag(np.where(values + _NUDGE > _LIMITS[1], -_NUDGE, _NUDGE))
+    costs = _cost(np.vstack([values, nudged]), *data)
+    return float(costs[0]), (costs[1:] - costs[0]) / (nudged.diagonal() - values)
+
+
 def _cost(
     values: Array, units: Array, counts: Array, exposure: Array, number: Array, total: Array, squares: Array
-) -> float:
-    """−ln L per star, near 1 in size so that the optimiser's tolerance means the same for any snapshot."""
-    rate, mean, spread = _bin_means(values, units)
+) -> Array:
+    """−ln L per star for each row of values. It is near 1, so the optimiser's tolerance suits any snapshot."""
+    rate, mean, spread = np.moveaxis(_bin_means(values, units), 1, 0)
     poisson = rate * exposure - counts * np.log(rate / units[0])
     gaussian = number * np.log(spread / units[2]) + (squares - 2 * mean * total + number * mean**2) / (2 * spread**2)
-    return float(np.sum(poisson + gaussian) / counts.sum())
+    return np.sum(poisson + gaussian, axis=1) / counts.sum()
