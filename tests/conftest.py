@@ -88,7 +88,7 @@ WHOLE_FOLDERS = ("parallel", "census", "calibration")
 LONGEST = (
     *("test_notebooks", "parallel", "census", "test_measure", "test_inference", "test_field_search", "test_docstrings"),
     *("test_docs", "test_commands", "calibration", "test_limits", "test_init", "test_installed", "test_selection"),
-    *("test_python", "test_engine", "test_marginal_coverage", "test_esa", "test_to_an_age", "test_selected_stars"),
+    *("test_python", "test_engine", "test_marginal_coverage", "test_esa", "test_mass", "test_selected_stars"),
 )
 
 

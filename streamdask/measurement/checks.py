@@ -88,7 +88,7 @@ def _inputs(case: Case) -> Iterator[Finding]:
 
 def _population(case: Case) -> Iterator[Finding]:
     config, known = case.config, published_figures(case.config)
-    for each in age_notices(config.name, known and known.age_gyr, config.population):
+    for each in age_notices(config.name, known.age_gyr if known else None, config.population):
         yield Finding(each.code, str(each))
     if known and known.metallicity is None and config.population.metallicity == DEFAULT_METALLICITY:
         text = f"No metallicity is known for {config.name}, so the isochrone's is a guess. Set population.metallicity."

@@ -75,7 +75,8 @@ def taken(clusters, mocks, tmp_path_factory):
     command += ["--set", "galaxy_prior.stripping_frequency=0.01"]  # The mocks come from the very model that is fitted,
     command += ["--set", "mass_prior.falls=false", "--set", "mass_prior.slope=[-1.7, -1.6]"]  # with its mass and stars.
     command += ["--set", "mass_prior.white_dwarf_share=[0, 0]"]
-    with contextlib.redirect_stdout(printed := io.StringIO()):
+    with contextlib.redirect_stdout(printed := io.StringIO()), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("streamdask.report.page._saved", lambda figure, dpi: b"")  # Only the atlas's are looked at.
         assert main(command) == 0
     losses = [2 * each.attrs["mock_stream"]["mass_loss_msun_per_myr_per_arm"] for each in mocks.values()]
     return Taken(command, root / "out", printed.getvalue(), dict(zip(("NGC 4590", "Pal 5"), losses, strict=True)))

@@ -25,7 +25,7 @@ def read_json(path):
 
 
 @pytest.fixture
-def copied(taken, tmp_path, monkeypatch):
+def copied(taken, tmp_path, monkeypatch, blank_figures):
     """The finished census in another folder, and the command that would go on with it, but without the slow figures."""
     monkeypatch.setattr(census_run, "render_atlas", lambda _: {})
     shutil.copytree(taken.out, out := tmp_path / "out")
@@ -93,7 +93,7 @@ def test_a_fit_that_failed_its_checks_has_no_say_in_the_galaxy(copied, monkeypat
     assert tuple(rows_of(out)["Pal 5"]["status", "failed_checks"]) == ("unreliable", "no_galaxy_fits")
 
 
-def test_run_repeats_a_clusters_result(taken, tmp_path):
+def test_run_repeats_a_clusters_result(taken, tmp_path, blank_figures):
     folder = taken.out / "Pal_5"
     command = ["run", folder / "stream.toml", "--members", folder / "members.fits", "--out", tmp_path, *QUICK]
     assert main(list(map(str, command))) == 0

@@ -68,7 +68,7 @@ def test_the_members_have_probabilities_that_mean_what_they_say(found, rows):
     assert len(plot.detection(found[0]).axes) == 5
 
 
-def test_a_field_with_no_stream_gives_an_upper_limit(pal5, rows, tmp_path):
+def test_a_field_with_no_stream_gives_an_upper_limit(pal5, rows, tmp_path, blank_figures):
     result = pal5.measure(catalogue=rows[~rows.is_stream & (rows.angle < 0.3)], out=tmp_path, **QUICK)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (

@@ -76,7 +76,7 @@ def test_the_draws_are_a_plain_zarr_store(result, folder, capsys):
         Grid.open(folder / "draws.zarr")
 
 
-def test_a_damaged_store_is_mended_to_the_same_result(m68, stars, result, folder, tmp_path, monkeypatch):
+def test_a_damaged_store_is_mended_to_the_same_result(m68, stars, result, folder, tmp_path, monkeypatch, blank_figures):
     copy, made, make = shutil.copytree(folder, tmp_path / "copy"), [], galaxy_draws.DrawMaker.make
     chunk = copy / "draws.zarr/surface_density/2.0.0"
     chunk.write_bytes(chunk.read_bytes()[:100])
@@ -139,9 +139,7 @@ def test_a_search_of_one_side_of_the_stream_expects_the_stars_that_it_holds(m68)
     assert result.summary["marginal"]["n_stars"] == pytest.approx(expected, rel=0.15)
 
 
-def test_the_default_draws_grow_until_the_noise_is_small(m68, stars, tmp_path, monkeypatch):
-    monkeypatch.setattr("streamdask.report.page.render_files", lambda *_: {})
-
+def test_the_default_draws_grow_until_the_noise_is_small(m68, stars, tmp_path, blank_figures):
     def measured(noise, **given):
         stream = m68.replace({"trust.max_noise": noise, "trust.min_effective_draws": 2, "grid.max_age_myr": 4000})
         return stream.measure(stars[::2], complete=True, realisations=1, out=tmp_path, **given).summary["marginal"]
