@@ -37,7 +37,7 @@ class MassPrior(Section):
     )
     slope: Annotated[Interval, within(-4, 3)] | None = Field(
         default=None,
-        description="uniform, of the lost stars' dN/dm, where Kroupa's is −1.65; by default it starts from today's",
+        description="of dN/dm, where Kroupa's is −1.65; by default from today's, or population.slopes if that is set",
     )
     steepening: Positive = Field(
         default=0.5,

@@ -152,6 +152,12 @@ class FieldFit(Section):
     least_gain: NonNegative = Field(
         default=8.0, description="in ln L, once wider structures are fitted; below it, 4σ, a detection is withdrawn"
     )
+    notable_excess: Positive = Field(
+        default=0.3, description="of wider structures' stars over the stream's, in the median bin; more is warned of"
+    )
+    blended_width: Positive = Field(
+        default=1.6, description="on such an excess, a stream this much wider than the model's is withdrawn"
+    )
     half_width_deg: Positive | None = Field(
         default=None,
         le=12,

@@ -27,8 +27,6 @@ _FEWEST_EFFECTIVE_DRAWS, _MOST_FAILED_DRAWS = 2.0, 0.1
 _NOTABLE_CLUMPING, _NOTABLE_FOREGROUND = 0.4, 0.1
 _NARROW, _WIDE, _HOT = 0.5, 2.0, 4.0  # the core's width, in the model's
 _LEAST_EXCESS = 3.0  # of stars over the field, in σ
-_NOTABLE_WIDER_EXCESS = 0.3  # of the stream's stars, in the median bin
-_BLENDED = 1.6  # A stream this much wider than the model cannot be told from such an excess.
 _MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE = 0.2, 2.0
 
 
@@ -206,14 +204,13 @@ def check_galaxy(summary: Summary, config: Config) -> Iterator[Finding]:
 
 def _detection(case: Case) -> Iterator[Finding]:
     found = case.summary["detection"]
-    is_on_excess = found["wider_excess"] > _NOTABLE_WIDER_EXCESS
     if not found["detected"]:
         text = "No stream was detected: the best ridge reaches {sigma:.1f}σ, and {threshold_sigma:g}σ is needed."
         yield Finding("not_detected", text.format(**found), True)
-    elif found["gain_of_counts"] < case.config.field.least_gain or (is_on_excess and found["width_factor"] > _BLENDED):
+    elif found["is_too_wide"]:
         text = "What the search found is much wider than this cluster's stream can be. It may be another stream."
         yield Finding("excess_too_wide", text, True)
-    elif is_on_excess:
+    elif found["wider_excess"] > case.config.field.notable_excess:
         yield Finding(
             "envelope_not_counted",
             "Most of the stream lies on a wider excess of stars like its own, which is fitted as field. If that is its "
@@ -338,10 +335,10 @@ def _draws(case: Case) -> Iterator[Finding]:
             f"those count for nothing. They are the draws {listed}."
         )
         yield Finding("failed_draws", text, len(failed) > _MOST_FAILED_DRAWS * draws["count"])
-    if clumping > trust.max_clumping:
+    if clumping > trust.max_clumping and case.kind != "limit":
         text = f"No age explains these stars: their counts scatter about the model by {clumping:.0%}."
         yield Finding("failed_fit", text, True)
-    elif clumping > _NOTABLE_CLUMPING:
+    elif clumping > _NOTABLE_CLUMPING and case.kind != "limit":
         text = f"The stream has clumps and gaps of {clumping:.0%} that the model lacks. They widen the errors."
         yield Finding("clumpy", text)
     if draws["effective"] < _FEWEST_EFFECTIVE_DRAWS:
@@ -367,6 +364,13 @@ def _priors(case: Case) -> Iterator[Finding]:
     if case.fit.posterior.reaches_youngest_age:
         text = "The stars allow younger ages than the prior does, so prior.age_myr sets the lower bound."
         yield Finding("age_at_prior_edge", text)
+
+
+def _prior_of_limit(case: Case) -> Iterator[Finding]:
+    if case.block["stars_per_myr_per_arm"]["upper_95"] > case.config.prior.stars_per_myr_per_arm[1] / 1.5:
+        yield Finding(
+            "rate_at_prior_edge", "The prior on N_T would set the limit. Widen prior.stars_per_myr_per_arm.", True
+        )
 
 
 def _past_mass(case: Case) -> Iterator[Finding]:
@@ -421,8 +425,9 @@ CHECKS: tuple[tuple[Callable[[Case], Iterator[Finding]], tuple[str, ...]], ...] 
     (_completeness, (*_MEASUREMENTS, "limit")),
     (_widths, _MARGINAL),
     (_membership, ("list",)),
-    (_draws, _MARGINAL),
+    (_draws, (*_MARGINAL, "limit")),
     (_priors, _MEASUREMENTS),
+    (_prior_of_limit, ("limit",)),
     (_past_mass, _MEASUREMENTS),
     (_fixed_galaxy, ("list",)),
 )

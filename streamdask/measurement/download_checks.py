@@ -67,6 +67,12 @@ def check_download(catalogue: Catalogue, manifest: Manifest | None, strips: Cont
     return [Notice("download_too_narrow", text)]
 
 
+def is_for_another_stream(manifest: Manifest | None, query: Query) -> bool:
+    """Whether a download was cut on the motions and colours of a stream with another query, and so lacks this one."""
+    request = manifest and manifest.request
+    return bool(request and request.limits and differences(request.query, query.model_dump(mode="json")))
+
+
 def quality_notices(manifest: Manifest | None, field: FieldFit) -> list[Notice]:
     """The rows that failed the quality cuts were never fetched, so the field's fit cannot count them."""
     if manifest is None or manifest.request.kind != "sky" or field.quality_share != FieldFit().quality_share:

@@ -40,7 +40,8 @@ _STREAM_STARS = np.geomspace(0.5, 3e4, 90)
 class CountedField(CountedStars):
     """`cell_of` is each candidate's flat index in the `cells`, or −1. `width_factor` multiplies the model's.
 
-    `gain` is the greatest ln L of the cells over that of no stream.
+    `gain` is the greatest ln L of the cells over that of no stream. `wider_excess` is the humps' stars over the
+    stream's, in the median bin.
     """
 
     search: FieldSearch
@@ -48,6 +49,14 @@ class CountedField(CountedStars):
     cell_of: Array
     width_factor: float
     gain: float
+    wider_excess: float
+
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether what the search found cannot be told from a wider structure."""
+        limits = self.search.model.parts.config.field
+        is_blended = self.wider_excess > limits.notable_excess and self.width_factor > limits.blended_width
+        return is_blended or self.gain < limits.least_gain
 
     @property
     def is_detected(self) -> bool:
@@ -58,17 +67,17 @@ class CountedField(CountedStars):
         posterior = fit.posterior
         return fit.model_shares(posterior.weights) * (posterior.node_weights.sum(axis=0) @ self.likelihood.stream_stars)
 
-    def expected(self, fit: CountFit) -> tuple[Array, Array, Array]:
-        """Return `Cells.expected` for the posterior. With no detection, no star is a member."""
-        return self.cells.expected(self.members(fit) * self.is_detected)
+    def expected(self, fit: CountFit) -> tuple[Array, Array]:
+        """Return the stream's and the field's stars in each cell. With no detection, no star is a member."""
+        return self.cells.expected(self.members(fit) * self.is_detected)[:2]
 
     def shown_counts(self, fit: CountFit) -> tuple[Array, Array]:
         """The stream's and the field's stars in each bin, among the likelier candidates on the stream."""
-        stream, field = (_shown(each, self.width_factor) for each in self.expected(fit)[:2])
+        stream, field = (_shown(each, self.width_factor) for each in self.expected(fit))
         return stream, field
 
     def probabilities(self, fit: CountFit) -> pd.DataFrame:
-        stream, field = (each.ravel()[self.cell_of] for each in self.expected(fit)[:2])
+        stream, field = (each.ravel()[self.cell_of] for each in self.expected(fit))
         chances = np.where(self.cell_of >= 0, stream / np.maximum(stream + field, 1e-300), 0)
         return with_probabilities(self.search.stars, chances)
 
@@ -116,9 +125,14 @@ def count_field(search: FieldSearch, past: Past = UNKNOWN_PAST) -> CountedField:
 
     humped = cells_for(min(wider, _WIDEST_CORE)).with_humps(MIDDLES, search.found.members)
     trials = [replace(humped, stream=cells_for(each).stream) for each in _WIDTH_FACTORS]
-    factor, error, fewest, most, gain = _fit_width(search, trials)
-    cells, members = replace(humped, stream=cells_for(factor).stream), search.found.members
-    stars_shown, stream_shown, field_shown = (_shown(each, factor) for each in (counts, *cells.expected(members)[:2]))
+    factor, error, best, gain = _fit_width(search, trials)
+    cells, members = (
+        replace(humped, stream=cells_for(factor).stream),
+        search.found.members * best / search.found.members.sum(),
+    )
+    fewest, most = (best / 3, 4 * best) if search.is_detected else (0.01 * best, 12 * best)
+    stream, field, humps = cells.expected(members)
+    stars_shown, stream_shown, field_shown = (_shown(each, factor) for each in (counts, stream, field))
     shown = Counts(bins.lower, bins.upper, stars_shown, (field_shown + 1e-9) / (field_shown + 1e-9).sum())
     likelihood = FieldCounts(
         shown,
@@ -151,6 +165,7 @@ def count_field(search: FieldSearch, past: Past = UNKNOWN_PAST) -> CountedField:
         cell_of,
         factor,
         gain,
+        float(np.median(humps.sum(axis=(1, 2)) / members)),
     )
 
 
@@ -230,8 +245,8 @@ def _profiles(mocks: MockMembers, nodes: Array, factor: float) -> Array:
     )
 
 
-def _fit_width(search: FieldSearch, trials: list[Cells]) -> tuple[float, float, float, float, float]:
-    """Return the best width over the model's, its part in the error of ln(the stars), their range, and the gain."""
+def _fit_width(search: FieldSearch, trials: list[Cells]) -> tuple[float, float, float, float]:
+    """Return the best width over the model's, its part in the error of ln(the stars), their number, and the gain."""
     prior = search.model.parts.config.prior
     members = np.outer(search.found.members / search.found.members.sum(), _STREAM_STARS)
     logs = np.array([each.clumped(members, np.array([prior.clumping])).sum(axis=0)[:, 0] for each in trials])
@@ -239,6 +254,4 @@ def _fit_width(search: FieldSearch, trials: list[Cells]) -> tuple[float, float, 
     by_width = softmax(logsumexp(logs, axis=1) * search.is_detected - 0.5 * (np.log(_WIDTH_FACTORS) / spread) ** 2)
     numbers = softmax(logs + np.log(_STREAM_STARS), axis=1) @ np.log(_STREAM_STARS)
     error = np.sqrt(by_width @ (numbers - by_width @ numbers) ** 2)
-    best = np.exp(by_width @ numbers)
-    fewest, most = (best / 3, 4 * best) if search.is_detected else (0.01 * best, 12 * best)
-    return float(np.exp(by_width @ np.log(_WIDTH_FACTORS))), error, fewest, most, float(logs.max())
+    return float(np.exp(by_width @ np.log(_WIDTH_FACTORS))), error, np.exp(by_width @ numbers), float(logs.max())

@@ -20,7 +20,13 @@ from streamdask.io.tables.formats import is_path
 from streamdask.io.tables.hats import check_tiles, tiles_within
 from streamdask.io.tables.releases import noted_release
 from streamdask.measurement.data_release import rows_notices, table_notices
-from streamdask.measurement.download_checks import band_notices, check_download, quality_notices, searched_cells
+from streamdask.measurement.download_checks import (
+    band_notices,
+    check_download,
+    is_for_another_stream,
+    quality_notices,
+    searched_cells,
+)
 from streamdask.measurement.selected_stars import Selection, each_once
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.field_band import FieldBand, FieldRows
@@ -78,7 +84,12 @@ class RawCatalogue:
         found, notes = sift_catalogue(catalogue, [BandSelection.of(band) for _, band in streams])
         searched = searched_cells(manifest)
         return [
-            (each.field_rows(searched), _notices(catalogue, manifest, notes, config, band.residuals.selector, band))
+            (None, [])
+            if is_for_another_stream(manifest, config.query)
+            else (
+                each.field_rows(searched),
+                _notices(catalogue, manifest, notes, config, band.residuals.selector, band),
+            )
             for (config, band), each in zip(streams, found, strict=True)
         ]
 

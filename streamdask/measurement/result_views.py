@@ -144,7 +144,7 @@ def _marginal_plot_data(marginal: Marginal) -> MarginalData:
 
 def _field_plot_data(counted: CountedField, fit: CountFit) -> FieldData:
     search, cells, posterior = counted.search, counted.cells, counted.galaxy.posterior
-    stream, field, _ = counted.expected(fit)
+    stream, field = counted.expected(fit)
     colour, absolute_g = search.cuts.selector.intrinsic(search.stars)
     stars = {name: search.stars[name] for name in ("angle", "track_offset")} | {
         "colour": colour,

@@ -124,7 +124,7 @@ def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection
 
 
 def _detection(field: CountedField, fit: CountFit) -> dict[str, Any]:
-    search, humps = field.search, field.expected(fit)[2].sum(axis=(1, 2))
+    search = field.search
     return {
         "detected": search.is_detected,
         "sigma": search.sigma,
@@ -136,7 +136,8 @@ def _detection(field: CountedField, fit: CountFit) -> dict[str, Any]:
         "half_width_deg": search.model.band.half_width_deg,
         "width_factor": field.width_factor,
         "gain_of_counts": field.gain,
-        "wider_excess": float(np.median(humps / np.maximum(field.members(fit), 1e-9))),
+        "wider_excess": field.wider_excess,
+        "is_too_wide": bool(field.is_too_wide),
         "quality_share": search.quality_share,
         "youngest_age_myr": float(fit.posterior.edges[0]),
         "masks": [

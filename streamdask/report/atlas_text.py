@@ -23,18 +23,11 @@ QUANTITIES = {
 
 # The warnings that put the mass loss itself in doubt. The table names them beside its verdict.
 _DOUBTS_OF_THE_RATE = {
-    *(
-        "rate_at_prior_edge",
-        "noisy_draws",
-        "too_hot",
-        "too_wide",
-        "too_narrow",
-        "large_mass_loss",
-        "exceeds_birth_mass",
-        "envelope_not_counted",
-    ),
+    *("rate_at_prior_edge", "noisy_draws", "too_hot", "too_wide", "too_narrow", "large_mass_loss"),
+    *("exceeds_birth_mass", "envelope_not_counted", "download_too_narrow"),
     *("already_dereddened", "shallow_list", "default_metallicity", "young_cluster"),
 }
+_VERDICTS = {"reliable": "passed", "limit": "not detected"}
 _MOST_NAMED = 6
 
 
@@ -49,9 +42,11 @@ def census_headline(summary: Summary) -> str:
     counts, galaxy = summary["clusters"], summary["galaxy"]
     words = f"The mass loss passes the checks for {counts['reliable']} of {_several(sum(counts.values()), 'cluster')}."
     if threshold := summary.get("threshold_sigma"):
+        words += f" A detection needs {threshold:g}σ, which allows for the number of clusters searched."
+    if counts.get("limit"):
         words += (
-            f" No stream was detected for {counts['limit']}, which have upper limits. A detection needs "
-            f"{threshold:g}σ, which allows for the number of clusters searched."
+            f" With no stream detected, there are upper limits for {_several(counts['limit'], 'cluster')}, which hold "
+            f"for streams older than {summary['youngest_for_limit_myr'] / 1000:g} Gyr."
         )
     if not galaxy:
         return f"{words} No stream could be fitted, so the Galaxy is not measured."
@@ -147,12 +142,10 @@ def cells(row: Mapping[str, Any]) -> dict[str, Cell]:
 
 
 def _verdict(row: Mapping[str, Any]) -> str:
-    if row["status"] == "limit":
-        return "not detected"
-    if row["status"] != "reliable":
+    if row["status"] not in _VERDICTS:
         return (row.get("failed_checks") or "no result").replace(",", ", ")
     doubts = [code for code in (row.get("warning_codes") or "").split(",") if code in _DOUBTS_OF_THE_RATE]
-    return f"passed, with {', '.join(doubts)}" if doubts else "passed"
+    return _VERDICTS[row["status"]] + f", with {', '.join(doubts)}" * bool(doubts)
 
 
 def describe_census(rows: Rows, summary: Summary) -> str:

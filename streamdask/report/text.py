@@ -149,7 +149,9 @@ def _column(block: Summary, mass_today: float) -> dict[str, str]:
         bright, heaviest = block["bright_stars_per_myr_per_arm"], block["mass_at_accretion_msun"]
         cells["bright"] = f"{_with_interval(bright)} at M_G < {bright['absolute_g']:g}"
         cells["heaviest"] = interval(
-            mass_today + least_lost if is_limit else heaviest["lower"], heaviest["upper"], ",.0f"
+            mass_today + least_lost if is_limit and block["mass_falls"] else heaviest["lower"],
+            heaviest["upper"],
+            ",.0f",
         )
     if block["completeness"]["lower"] < 1:
         cells |= {f"complete {key}": _with_interval(block["if_complete"][key]) for key in _RATES}

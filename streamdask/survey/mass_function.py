@@ -83,6 +83,9 @@ class LostStars:
         """`slope_today` is the cluster's, with its error. Its stars are `fainter_mag` fainter than the isochrone's."""
         slopes, prior = _slope_prior(settings, *slope_today)
         functions = [with_slope(population, each) for each in slopes]
+        if settings.slope is None and population.slopes != tuple(_KROUPA_SLOPES):  # A stated mass function holds.
+            slopes, prior = np.mean(population.slopes) + np.array([-1e-6, 1e-6]), np.full(2, 0.5)
+            functions = [MassFunction(population)] * 2
         shifts = fainter_mag + settings.isochrone_error_mag * _SHIFTS
         own = _luminosity_function(MassFunction(population), isochrone)
         per_mass = np.array([_luminosity_function(each, isochrone) / each.mean for each in functions])

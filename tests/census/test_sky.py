@@ -11,7 +11,10 @@ from parallel.servers import moto_server
 from streamdask import StreamdaskError, census
 from streamdask.cli import main
 from streamdask.measurement.raw_catalogue import RawCatalogue
+from streamdask.report.text import headline
 from streamdask.studies.census import census_run, sky_search
+from streamdask.studies.census.census_table import row_of
+from streamdask.studies.census.cluster_list import Entry
 
 SETTINGS = {"field.decoys": 8, "window.angle_rad": [[-0.2, -0.03], [0.03, 0.2]], "grid.max_age_myr": 6000}
 
@@ -58,6 +61,26 @@ def test_a_stopped_census_reads_no_row_again(sky, monkeypatch):
     monkeypatch.setattr(census_run, "render_atlas", lambda _: {})
     census(**sky[2])
     assert (out / "census.ecsv").read_text() == before
+
+
+def test_rows_that_are_too_shallow_give_no_limit(sky):
+    summary = json.loads((sky[2]["out"] / "NGC_5053" / "summary.json").read_text())
+    summary |= {"failed_checks": ["not_detected", "shallow_list"], "warnings": ["None seen.", "Too shallow."]}
+    summary["warning_codes"] = summary["failed_checks"]
+    alone = json.loads((sky[2]["out"] / "NGC_5053" / "census-alone.json").read_text())
+    row = row_of(Entry("NGC 5053", "NGC_5053"), alone, {"summary": summary}, None)
+    assert row["status"] == "unreliable" and "Too shallow" in row["cause"] and "mass_loss_upper_95" not in row
+    assert "no upper limit. Too shallow" in headline(summary)
+
+
+def test_a_download_that_fails_is_a_row_with_its_cause(sky, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise StreamdaskError("No sky is left to fetch.")
+
+    monkeypatch.setattr(sky_search, "catalogue_from_archive", refuse)
+    asked = {"only": "NGC 5053", "overrides": SETTINGS, "engine": "orbits"}
+    table = census(from_archive=True, url="http://127.0.0.1:1", out=tmp_path, **asked)
+    assert table["status"][0] == "failed" and "No sky is left" in table["cause"][0]
 
 
 def test_stars_that_two_searches_found_belong_to_the_more_significant():

@@ -44,6 +44,12 @@ def test_another_mass_function_gives_the_mass_and_the_bright_stars_of_a_direct_c
     assert stars * np.exp(found.bright.mean) == pytest.approx(np.sum(g < 4.025), rel=0.04)
 
 
+def test_a_stated_mass_function_is_taken_as_known():
+    stated = POPULATION.model_copy(update={"slopes": (-0.84, -0.84)})
+    found = LostStars.of(stated, ISOCHRONE, MassPrior(**KNOWN), (0.0, 0.0), 0.0, seen_to(4.5))
+    assert np.abs(found.mass.logs).max() < 1e-9
+
+
 def test_the_bright_stars_hardly_depend_on_the_slope():
     found = lost(seen_to(4.0))
     assert found.bright.deviation < 0.02 and found.mass.deviation > 0.2

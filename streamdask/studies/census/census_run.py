@@ -215,12 +215,14 @@ def _publish(
         rows.append(row_of(entry, alone.get(entry.name, {}), together.get(entry.name, {}), influence))
         if rows[-1]["status"] == "failed":
             withdraw_results(plan.out / entry.folder)
+    undetected = [together[row["cluster"]]["summary"]["detection"] for row in rows if row["status"] == "limit"]
     summary = {
         "clusters": {status: sum(row["status"] == status for row in rows) for status in STATUSES},
         "galaxy": block,
         "relation": _relation(rows),
         "warnings": {row["cluster"]: row["warnings"] for row in rows if row["warnings"]},
         "other_folders": other_clusters(plan.out, entries),
+        "youngest_for_limit_myr": max((each["youngest_age_myr"] for each in undetected), default=None),
         "not_searched": dict(unsearched),
         "threshold_sigma": max((each["threshold"] for each in alone.values() if "threshold" in each), default=None),
         "settings": {

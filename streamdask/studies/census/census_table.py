@@ -38,7 +38,11 @@ COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "mass_loss_lower": (float, _LOSS, "the lower end of the mass loss's 68% interval"),
     "mass_loss_upper": (float, _LOSS, "the upper end of the mass loss's 68% interval"),
     "mass_loss_lower_95": (float, _LOSS, "the lower end of the mass loss's 95% interval"),
-    "mass_loss_upper_95": (float, _LOSS, "the upper end of the mass loss's 95% interval, or the upper limit"),
+    "mass_loss_upper_95": (
+        float,
+        _LOSS,
+        "the upper end of the mass loss's 95% interval, or the upper limit for a stream older than 1 Gyr (by default)",
+    ),
     "dissolution_time": (float, "Gyr", "the cluster's mass over its mass loss"),
     "dissolution_time_lower": (float, "Gyr", "the lower end of the time's 68% interval, from the mass loss alone"),
     "dissolution_time_upper": (float, "Gyr", "the upper end of the time's 68% interval, from the mass loss alone"),
@@ -98,8 +102,12 @@ def _measured(summary: Mapping[str, Any], mass: float) -> Row:
     found, nbody = summary["detection"], summary["nbody"]
     row = {"sigma": found and found["sigma"], "nbody_mass_loss": nbody and 2 * nbody["mass_loss_msun_per_myr_per_arm"]}
     row |= {"n_draws": block["draws"]["count"], "effective_draws": block["draws"]["effective"]}
-    if summary["failed_checks"] == ["not_detected"]:
+    failed = summary["failed_checks"]
+    if failed == ["not_detected"]:
         return row | {"status": "limit", "mass_loss_upper_95": 2 * loss["upper_95"], "failed_checks": "not_detected"}
+    row |= {"failed_checks": ",".join(failed), "cause": " ".join(summary["warnings"][: len(failed)])}
+    if "not_detected" in failed:
+        return row | {"status": "unreliable"}
     row |= {
         "status": "reliable" if summary["reliable"] else "unreliable",
         "n_stars": round(found["members"]) if found else block["n_stars"],
@@ -114,8 +122,6 @@ def _measured(summary: Mapping[str, Any], mass: float) -> Row:
         "clumping": block["clumping"],
         "foreground_share": block["foreground_share"],
         "bright_star_loss": 2 * block["bright_stars_per_myr_per_arm"]["value"],
-        "failed_checks": ",".join(summary["failed_checks"]),
-        "cause": " ".join(summary["warnings"][: len(summary["failed_checks"])]),
     }
     if not age["is_lower_limit"]:
         row |= {"age": age["map"], **{f"age_{bound}": age[bound] for bound in _BOUNDS}}

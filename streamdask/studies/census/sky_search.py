@@ -71,7 +71,11 @@ def search_sky(plan: Plan, entries: Sequence[Entry], source: Source) -> dict[str
     for group in [[each] for each in bands] if source.archive else [list(bands)] * bool(bands):
         configs = [validate_config(outcomes[each.name]["config"]) for each in group]
         folders = [plan.out / each.folder for each in group]
-        catalogue = source.catalogue or _downloaded(configs[0], folders[0], source)
+        try:
+            catalogue = source.catalogue or _downloaded(configs[0], folders[0], source)
+        except StreamdaskError as error:
+            outcomes[group[0].name] = {"cause": f"Its download failed. {cause_of(error)}"}
+            continue
         found = catalogue.fields_of([(config, bands[each]) for config, each in zip(configs, group, strict=True)])
         for entry, folder, (rows, notices) in zip(group, folders, found, strict=True):
             outcomes[entry.name]["is_covered"] = _keep_rows(folder, outcomes[entry.name]["key"], rows, notices)
@@ -147,7 +151,7 @@ def _search(plan: Plan, job: tuple[Entry, Outcome, int]) -> Outcome:
         )
         search = search_field(FieldModel.of(parts, plan.max_g), _needed_rows(folder, planned["key"])[0], plan.seed)
         outcome = planned | {"key": key, "rows_key": planned["key"], "sigma": search.sigma, "threshold": threshold}
-        if search.is_detected and (counted := count_field(search)).gain >= parts.config.field.least_gain:
+        if search.is_detected and not (counted := count_field(search)).is_too_wide:
             fit = counted.galaxy
             stars = take(fit.stars, fit.membership > _LIKELY)
             ridge = fit.posterior.ridge.width[:, 0] * fit.posterior.mixture.widths[0, 0]
@@ -177,10 +181,7 @@ def _is_among(stars: Mapping[str, Any], others: Columns) -> Array:
 
 def _downloaded(config: Config, folder: Location, source: Source) -> RawCatalogue:
     assert source.archive is not None
-    try:
-        place = catalogue_from_archive(Parts(config, None, folder.storage_options), folder, source.archive)
-    except StreamdaskError as error:
-        raise StreamdaskError(f"The download for {config.name} stopped. {cause_of(error)}") from None
+    place = catalogue_from_archive(Parts(config, None, folder.storage_options), folder, source.archive)
     return RawCatalogue(place.url, ReadOptions(storage_options=folder.storage_options), FULL_COLUMNS)
 
 
