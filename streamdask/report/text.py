@@ -68,7 +68,8 @@ def headline(summary: Summary) -> str:
     rate = _with_interval(loss, unit, " at 68%") if _is_lopsided(block) else _with_error(loss) + unit
     if "poor_fit" in summary["warning_codes"]:
         rate += f", but the model fits its stars poorly (p = {summary['goodness_of_fit']['p_value']:.2g})"
-    return " ".join([f"{subject} is {old}, and the cluster loses {rate}.", *_about_priors(summary, block)])
+    core = ["That counts the stream's core; a wide envelope would add to it."] * bool(summary["detection"])
+    return " ".join([f"{subject} is {old}, and the cluster loses {rate}.", *core, *_about_priors(summary, block)])
 
 
 def _expected(summary: Summary) -> str:
