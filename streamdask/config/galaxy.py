@@ -158,12 +158,12 @@ class GalaxyPrior(Section):
     stripping_frequency: NonNegative | None = Field(
         default=None, le=0.4, description="of the mean ΔΩ̄1; by default 0.05 for a calibrated model, and 0.12 otherwise"
     )
-    stripping_spread: NonNegative | None = Field(
-        default=None, le=0.5, description="of the scatter of ΔΩ̄1 about its mean; by default 0.14, from N-body runs"
+    stripping_spread: NonNegative = Field(
+        default=0.14, le=0.5, description="of the scatter of ΔΩ̄1 about its mean; twice the miss in three N-body runs"
     )
-    stripping_contrast: NonNegative | None = Field(
-        default=None,
+    stripping_contrast: NonNegative = Field(
+        default=0.31,
         le=0.35,
-        description="of a power, nominally 1, to which the pulsed stripping rate is raised; by default 0.31, likewise",
+        description="of a power, nominally 1, of the pulsed stripping rate; twice those runs' miss in the pulses' width",
     )
     measured: MeasuredGalaxy | None = None

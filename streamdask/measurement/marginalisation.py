@@ -31,12 +31,11 @@ from streamdask.parallel.cluster import map_in_order
 from streamdask.parallel.draw_store import DRAWS_PER_TASK, DrawStore
 from streamdask.simulation.galaxy_draws import (
     DRAW_PARAMETERS,
-    STRIPPING_PARAMETERS,
     DrawMaker,
     draw_ages,
     standard_normals,
 )
-from streamdask.stripping.accuracy import FREQUENCY_ERROR, PULSE_WIDTH_ERROR, SPREAD_ERROR
+from streamdask.stripping.accuracy import FREQUENCY_ERROR
 from streamdask.survey.mass_function import LostStars
 
 MOST_DEFAULT_DRAWS = 8192
@@ -46,10 +45,9 @@ _DRAW_OVERSHOOT = 5.0
 _STARS_PER_MEMBER, _STARS_PER_DRAW, _POOL_PER_STAR = 10, (1500, 4000), 25
 _DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32
 _CAUSES = ("galaxy", "cluster", "stripping_model", "mass_function")
-# Only three N-body runs measure the stripping model's errors, so they are doubled. A pulse that is raised to a power
-# narrows in proportion, so the error of its width is that of the power.
-_NBODY_ERRORS = np.round(2 * np.array([FREQUENCY_ERROR, SPREAD_ERROR, PULSE_WIDTH_ERROR]), 2)
-_CALIBRATED_FREQUENCY_ERROR = 0.05
+# The error of ln(mean ΔΩ̄1), where the stream file gives none.
+# Only three N-body runs measure a prediction's, so it is doubled.
+_FREQUENCY_ERRORS = {"calibrated": 0.05, "predicted": round(2 * FREQUENCY_ERROR, 2)}
 
 
 @dataclass(frozen=True)
@@ -125,9 +123,10 @@ def has_converged(posterior: Posterior, trust: Trust) -> bool:
 
 def stripping_errors(config: Config) -> Array:
     """Return the 1σ calibration errors, in the order of `STRIPPING_PARAMETERS`."""
-    stated = [getattr(config.galaxy_prior, name) for name in STRIPPING_PARAMETERS]
-    usual = _CALIBRATED_FREQUENCY_ERROR if config.model.origin == "calibrated" else _NBODY_ERRORS[0], *_NBODY_ERRORS[1:]
-    return np.array([default if each is None else each for each, default in zip(stated, usual, strict=True)])
+    prior = config.galaxy_prior
+    usual = _FREQUENCY_ERRORS[config.model.origin]
+    frequency = usual if prior.stripping_frequency is None else prior.stripping_frequency
+    return np.array([frequency, prior.stripping_spread, prior.stripping_contrast])
 
 
 def _over_draws(
