@@ -16,6 +16,6 @@ with tempfile.TemporaryDirectory() as name:
         table = Stream.load("pal5").mock_catalogue(3000, rate=7, seed=part, field_stars=ROWS, field_like=REAL_ROWS)
         table.to_parquet(rows / f"{part}.parquet")
         del table
-    for state in ("first run", "warm cache"):
+    for state in ("first run", "warm cache")[parts > 1 :]:
         seconds, megabytes = command("run", "pal5", "--catalogue", rows, "--out", Path(name) / state)
         show(f"{parts * ROWS:,} rows, {state}", f"{seconds:.0f} s, {megabytes:.0f} MB", f"at most {45 * parts} s, 2 GB")

@@ -164,6 +164,6 @@ class GalaxyPrior(Section):
     stripping_contrast: NonNegative = Field(
         default=0.31,
         le=0.35,
-        description="of a power, nominally 1, of the pulsed stripping rate; twice those runs' miss in the pulses' width",
+        description="of a power, nominally 1, of the pulsed stripping rate; twice those runs' miss in its width",
     )
     measured: MeasuredGalaxy | None = None

@@ -6,6 +6,8 @@ from scipy.integrate import quad
 
 from streamdask import Stream
 from streamdask.config.observation import MassPrior, Population
+from streamdask.measurement.marginalisation import stripping_errors
+from streamdask.stripping import accuracy
 from streamdask.survey.mass_function import MAGNITUDES, LostStars, SeenStars, with_slope
 from streamdask.survey.population import MassFunction, embedded_isochrone
 
@@ -111,3 +113,8 @@ def test_the_result_stands_beside_the_catalogues_models(dissolving):
     summary = dissolving.summary
     assert summary["nbody"]["mass_loss_msun_per_myr_per_arm"] == pytest.approx(13_400 / 7700 / 2)
     assert "exceeds_birth_mass" in summary["warning_codes"] and "N-body runs expect" in str(dissolving)
+
+
+def test_the_draws_errors_of_the_stripping_model_are_twice_those_in_the_nbody_runs():
+    errors = accuracy.FREQUENCY_ERROR, accuracy.SPREAD_ERROR, accuracy.PULSE_WIDTH_ERROR
+    assert stripping_errors(Stream.load("pal5").config) == pytest.approx(2 * np.array(errors), abs=0.005)

@@ -178,7 +178,7 @@ def test_field_stars_in_a_list_are_rejected_and_a_clash_with_the_stated_purity_i
     assert "strays_counted" in summary["joint"]["warning_codes"]
 
 
-@pytest.mark.parametrize("settings", [{}, {"search.purity": [0.5, 0.9]}])
+@pytest.mark.parametrize("settings", [{}, {"search.purity": [0.5, 0.9], "mass_prior.falls": False}])
 def test_field_stars_alone_are_no_stream(settings):
     summary = Stream.load("pal5", settings).measure(shared_file("faults/field_stars_as_list.csv"), **QUICK).summary
     assert "mostly_foreground" in summary["failed_checks"] and not summary["paper_method"]["reliable"]
@@ -255,7 +255,9 @@ def test_bad_draws_are_refused_at_once(flags, tmp_path, capsys):
 
 
 def test_pal_5s_misfit_is_mostly_gone_in_the_fitted_galaxy():
-    summary = Stream.load("pal5").measure(shared_file("data/members/pal5.fits"), **QUICK).summary
+    summary = (
+        Stream.load("pal5", {"mass_prior.falls": False}).measure(shared_file("data/members/pal5.fits"), **QUICK).summary
+    )
     assert not summary["joint"]["reliable"]
     for name in ("position", "radial_velocity"):  # Most of the mean square is gone.
         assert summary["galaxy_fit"]["misfit"][name]["size"] ** 2 < summary["misfit"][name]["size"] ** 2 / 2

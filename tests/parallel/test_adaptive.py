@@ -18,7 +18,7 @@ WORDS = {
     "run": ["m68-paper", "--members", INPUTS / "members.csv"],
     "census": ["--members", INPUTS / "lists", "--clusters", INPUTS / "clusters.ecsv", "--only=Pal 5"],
 }
-WORDS["census"] += ["--engine=orbits", "--set=search.radius_deg=12"]
+WORDS["census"] += ["--engine=orbits", "--set=search.radius_deg=12", "--set=mass_prior.falls=false"]
 # Dies once, as one of our tasks ends. In a census that task is a part of a cluster's job, which is then lost too.
 DIE_ONCE = """
 import os, pathlib, signal
