@@ -1,6 +1,6 @@
-"""A census of twelve real clusters in a mock sky of 10⁸ rows on moto, in a Galaxy that is not the default.
+"""A census of twelve real clusters in a mock sky of 7×10⁷ rows on moto, in a Galaxy that is not the default.
 
-python benchmarks/bench_sky_census.py FOLDER [WORKERS ...]. The sky is kept in the folder, and takes 5 GB.
+python benchmarks/bench_sky_census.py FOLDER [WORKERS ...]. The sky is kept in the folder, and takes 4 GB.
 """
 
 import json
@@ -46,7 +46,7 @@ def make(folder: Path) -> None:
 
 def judge(folder: Path, out: Path) -> None:
     losses = json.loads((folder / "truth.json").read_text())
-    for row in Table.read(out / "census.ecsv"):
+    for row in Table.read(out / "census.ecsv").to_pandas().to_dict("records"):
         found = "{:.3g} ({:.3g} to {:.3g})".format(*(row[f"mass_loss{end}"] for end in ("", "_lower_95", "_upper_95")))
         name = {"M68": "NGC 4590", "M5": "NGC 5904"}.get(row["cluster"], row["cluster"])
         show(f"{name}: {row['status']} at {row['sigma']:.1f}σ", found, f"true {losses[name]:.3g}")

@@ -31,7 +31,17 @@ TABLES = f"{LEDGER}/tables.npz"
 _VECTORS = ("expected_stars", "age", "angle", "angle_lower", "angle_upper")
 GRID_OBJECTS = [TABLES, "surface_density/0.0", *(f"{name}/0" for name in _VECTORS)]
 # The grid does not depend on these sections, so a fit may change them.
-FIT_SECTIONS = ("search", "prior", "galaxy_prior", "membership", "field", "trust", "neighbours", "control")
+FIT_SECTIONS = (
+    "search",
+    "prior",
+    "galaxy_prior",
+    "mass_prior",
+    "membership",
+    "field",
+    "trust",
+    "neighbours",
+    "control",
+)
 
 
 @dataclass(frozen=True)
