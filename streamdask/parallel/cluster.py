@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import socket
+import sys
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -33,6 +34,8 @@ SECONDS_BETWEEN_LOOKS = 0.2
 _USUAL_DASHBOARD_PORT = 8787
 _SECONDS_TO_CONNECT = 15
 _TASKS_AHEAD_PER_THREAD = 4
+# Dask's profiler calls sys._current_frames, which can freeze the whole process in Python 3.11 (CPython gh-106883).
+_PROFILER_OFF = {"distributed.worker.profile.enabled": False} if sys.version_info < (3, 12) else {}
 _LEAVE_CTRL_C_TO_THE_CLIENT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 
@@ -49,14 +52,15 @@ def computing(workers: int | None = None, scheduler: str | None = None) -> Itera
     from distributed import Client
 
     if scheduler is None:
-        client = Client(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",  # A scheduler runs any code that it is sent.
-            dashboard_address=f"127.0.0.1:{_dashboard_port()}",
-            silence_logs=logging.CRITICAL,  # A task's error reaches the client anyway.
-            preload=[_LEAVE_CTRL_C_TO_THE_CLIENT],
-        )
+        with dask.config.set(_PROFILER_OFF):
+            client = Client(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",  # A scheduler runs any code that it is sent.
+                dashboard_address=f"127.0.0.1:{_dashboard_port()}",
+                silence_logs=logging.CRITICAL,  # A task's error reaches the client anyway.
+                preload=[_LEAVE_CTRL_C_TO_THE_CLIENT],
+            )
     else:
         try:
             # A default client that fails to connect stays the default, and later work would wait on it for ever.
