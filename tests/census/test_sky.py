@@ -10,6 +10,7 @@ from parallel.servers import moto_server
 
 from streamdask import StreamdaskError, census
 from streamdask.cli import main
+from streamdask.io.paths import Location
 from streamdask.measurement.raw_catalogue import RawCatalogue
 from streamdask.report.text import headline
 from streamdask.studies.census import census_run, sky_search
@@ -61,6 +62,24 @@ def test_a_stopped_census_reads_no_row_again(sky, monkeypatch):
     monkeypatch.setattr(census_run, "render_atlas", lambda _: {})
     census(**sky[2])
     assert (out / "census.ecsv").read_text() == before
+
+
+def test_only_saved_rows_that_are_absent_or_damaged_count_as_none(tmp_path, monkeypatch):
+    folder = Location.of(tmp_path)
+    assert sky_search._rows_in(folder, "key") is None
+    sky_search._keep_rows(folder, "key", None, [])
+    assert sky_search._rows_in(folder, "key") == (None, [])
+    whole = (file := tmp_path / "census-rows.npz").read_bytes()
+    for damaged in (b"", b"text", whole[:-30], whole[:200] + bytes(20) + whole[220:]):
+        file.write_bytes(damaged)
+        assert sky_search._rows_in(folder, "key") is None
+
+    def outage(_):
+        raise StreamdaskError("The bucket does not answer.")
+
+    monkeypatch.setattr(Location, "read", outage)
+    with pytest.raises(StreamdaskError, match="does not answer"):
+        sky_search._rows_in(folder, "key")
 
 
 def test_rows_that_are_too_shallow_give_no_limit(sky):

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -200,7 +201,11 @@ def _keep_rows(folder: Location, key: str, rows: FieldRows | None, notices: list
 
 def _rows_in(folder: Location, key: str) -> tuple[FieldRows | None, list[Notice]] | None:
     """A file that is absent, damaged or of other inputs is as good as none."""
-    with suppress(Exception), np.load(io.BytesIO((folder / _ROWS).read()), allow_pickle=False) as file:
+    try:
+        saved = io.BytesIO((folder / _ROWS).read())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    with suppress(BadZipFile, EOFError, KeyError, ValueError), np.load(saved, allow_pickle=False) as file:
         if (about := json.loads(file["about"].item()))["key"] == key:
             stars = {name.removeprefix("stars."): file[name] for name in file if name.startswith("stars.")}
             rows = FieldRows(stars, about["in_band"], file["covered"]) if stars else None
