@@ -27,7 +27,7 @@ _FEWEST_EFFECTIVE_DRAWS, _MOST_FAILED_DRAWS = 2.0, 0.1
 _NOTABLE_CLUMPING, _NOTABLE_FOREGROUND = 0.4, 0.1
 _NARROW, _WIDE, _HOT = 0.5, 2.0, 4.0  # the core's width, in the model's
 _LEAST_EXCESS = 3.0  # of stars over the field, in σ
-_MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE = 0.2, 2.0
+_MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE, _FAR_ABOVE_NBODY = 0.2, 2.0, 10.0
 
 
 class Finding(NamedTuple):
@@ -278,6 +278,18 @@ def _membership(case: Case) -> Iterator[Finding]:
         )
 
 
+def _colours(case: Case) -> Iterator[Finding]:
+    """The fit holds the members' colours within a limit, so stars that reach it ask for more."""
+    colour, most = case.summary["galaxy_fit"]["colour"], case.config.membership.max_colour_scatter_mag
+    if colour and max(abs(colour["shift_mag"]), colour["scatter_mag"]) >= most:
+        yield Finding(
+            "off_isochrone",
+            f"The stars' colours miss the cluster's isochrone, or scatter about it, by {most:g} mag or more. Most may "
+            "be field stars. Otherwise check [population], and whether the magnitudes are --dereddened.",
+            True,
+        )
+
+
 def _foreground(case: Case) -> Iterator[Finding]:
     config, control, share = case.config, case.selection.foreground, case.block["foreground_share"]
     stars = case.block["n_stars"]
@@ -405,6 +417,19 @@ def _past_mass(case: Case) -> Iterator[Finding]:
         )
 
 
+def _nbody(case: Case) -> Iterator[Finding]:
+    """The comparison qualifies a result, and never withdraws or moves it."""
+    name = "mass_loss_msun_per_myr_per_arm"
+    if (nbody := case.summary.get("nbody")) and (
+        ratio := case.block[name]["lower_95"] / nbody[name]
+    ) > _FAR_ABOVE_NBODY:
+        yield Finding(
+            "far_above_nbody",
+            f"The mass loss is at least {ratio:.0f} times what the catalogue's N-body runs expect. Those are wrong for "
+            "this cluster, or most of these stars are not its own.",
+        )
+
+
 def _fixed_galaxy(case: Case) -> Iterator[Finding]:
     if not (joint := case.summary.get("joint", {"reliable": True}))["reliable"]:
         text = "The joint result and the paper's, which keep the stream file's Galaxy, are withdrawn."
@@ -425,9 +450,11 @@ CHECKS: tuple[tuple[Callable[[Case], Iterator[Finding]], tuple[str, ...]], ...] 
     (_completeness, (*_MEASUREMENTS, "limit")),
     (_widths, _MARGINAL),
     (_membership, ("list",)),
+    (_colours, ("list",)),
     (_draws, (*_MARGINAL, "limit")),
     (_priors, _MEASUREMENTS),
     (_prior_of_limit, ("limit",)),
     (_past_mass, _MEASUREMENTS),
+    (_nbody, _MARGINAL),
     (_fixed_galaxy, ("list",)),
 )

@@ -24,7 +24,7 @@ QUANTITIES = {
 # The warnings that put the mass loss itself in doubt. The table names them beside its verdict.
 _DOUBTS_OF_THE_RATE = {
     *("rate_at_prior_edge", "noisy_draws", "too_hot", "too_wide", "too_narrow", "large_mass_loss"),
-    *("exceeds_birth_mass", "envelope_not_counted", "download_too_narrow"),
+    *("exceeds_birth_mass", "far_above_nbody", "envelope_not_counted", "download_too_narrow"),
     *("already_dereddened", "shallow_list", "default_metallicity", "young_cluster"),
 }
 _VERDICTS = {"reliable": "passed", "limit": "not detected"}
