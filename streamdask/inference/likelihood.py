@@ -168,23 +168,37 @@ def _negative_binomial(
 def _integrate(stream: Array, counts: Array, foreground: Array, shares: Array, shapes: Array, sizes: Array) -> Array:
     bins, terms = shapes.shape
     result = np.empty((len(stream), len(shares), len(sizes)))
-    base, amplitudes, total = np.empty(bins), np.zeros((len(shares), len(sizes), terms)), counts.sum()
-    matrix, step = np.empty((terms, terms)), np.empty(terms)
-    for age in range(len(stream)):
-        for column in range(len(shares)):
-            share = max(shares[column], _FLOOR)
+    base, solved, total = np.empty(bins), np.empty(bins), counts.sum()
+    matrix, step, slopes = np.empty((terms, terms)), np.empty(terms), np.empty((len(sizes), bins))
+    for column in range(len(shares)):
+        share, amplitudes, last = max(shares[column], _FLOOR), np.zeros((len(sizes), terms)), -1
+        for age in range(len(stream)):
+            curving = 0.0
             for index in range(bins):
                 base[index] = np.log(total * ((1 - share) * stream[age, index] + share * foreground[index]) + 1e-300)
+                curving += (counts[index] + 1) * (base[index] - solved[index]) ** 2 / 2
+            # Old ages differ so little that ln L is linear between them. Others start from the last solution.
+            if last >= 0 and curving < _TOLERANCE:
+                for row in range(len(sizes)):
+                    result[age, column, row] = result[last, column, row]
+                    for index in range(bins):
+                        result[age, column, row] += slopes[row, index] * (base[index] - solved[index])
+                continue
             for row in range(len(sizes)):
-                # Each age starts from the solution of the age before, which is close.
-                found = _newton(base, counts, shapes, sizes[row], amplitudes[column, row], matrix, step)
+                found = _newton(base, counts, shapes, sizes[row], amplitudes[row], matrix, step, slopes[row])
                 result[age, column, row] = found
+            base, solved, last = solved, base, age
     return result
 
 
 @inlined
-def _newton(base: Array, counts: Array, shapes: Array, size: float, place: Array, matrix: Array, step: Array) -> float:
-    """Climb to the maximum, which is unique, and return the logarithm of the integral around it."""
+def _newton(
+    base: Array, counts: Array, shapes: Array, size: float, place: Array, matrix: Array, step: Array, slopes: Array
+) -> float:
+    """Climb to the maximum, which is unique, and return the logarithm of the integral around it.
+
+    Its derivatives by `base` are left in `slopes`.
+    """
     bins, terms = shapes.shape
     value = 0.0
     for _ in range(_STEPS):
@@ -202,8 +216,9 @@ def _newton(base: Array, counts: Array, shapes: Array, size: float, place: Array
             mean = np.exp(log_mean)
             value += counts[index] * log_mean - (counts[index] + size) * np.log1p(mean / size)
             pull = (counts[index] + size) * mean / (size + mean)
+            slopes[index] = counts[index] - pull
             for term in range(terms):
-                step[term] += shapes[index, term] * (counts[index] - pull)
+                step[term] += shapes[index, term] * slopes[index]
                 weight = shapes[index, term] * pull * size / (size + mean)
                 for other in range(term + 1):
                     matrix[term, other] += weight * shapes[index, other]

@@ -37,7 +37,7 @@ class Stage:
     def next(self, normals: Array, weights: Array, ages: Array, multiple: int) -> Stage:
         """Fit the next proposal to the draws so far, whose posterior `weights` are by (draw, age)."""
         done = self.numbers.stop
-        size = max(FIRST_STAGE, multiple * round(_GROWTH * done / multiple))
+        size = max(FIRST_STAGE // 2, multiple * round(_GROWTH * done / multiple))
         shares = np.cumsum(weights.sum(axis=0))
         youngest, oldest = ages[np.minimum(np.searchsorted(shares, [_TAIL, 1 - _TAIL]), len(ages) - 1)]
         covered = (ages >= youngest * np.exp(-_AGE_MARGIN)) & (ages <= oldest * np.exp(_AGE_MARGIN))

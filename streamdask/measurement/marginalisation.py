@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from streamdask.inference.proposals import Stage, importance
 from streamdask.io.paths import Location
 from streamdask.io.store import new_record, place_store
 from streamdask.measurement.count_fit import CountFit
+from streamdask.measurement.draw_focus import focus_after
 from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, pool_for
 from streamdask.measurement.mass_loss import LossDraws, lost_stars, mass_falls
 from streamdask.measurement.member_counts import CountedStars
@@ -36,12 +37,13 @@ from streamdask.simulation.galaxy_draws import (
     standard_normals,
 )
 from streamdask.stripping.accuracy import FREQUENCY_ERROR
+from streamdask.stripping.thinning import Focus
 from streamdask.survey.mass_function import LostStars
 
 MOST_DEFAULT_DRAWS = 8192
 # Stars at a fifth of the mean speed are too rare to matter, so older ones have all left the bins.
 _DRAW_OVERSHOOT = 5.0
-# A draw follows so many model stars for each real one, within these bounds, and takes them from a pool so much larger.
+# A pilot draw follows so many model stars for each real one, within these bounds. The pool is so much larger.
 _STARS_PER_MEMBER, _STARS_PER_DRAW, _POOL_PER_STAR = 10, (1500, 4000), 25
 _DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32
 _CAUSES = ("galaxy", "cluster", "stripping_model", "mass_function")
@@ -99,13 +101,13 @@ def marginalise(
     """Take some `draws`, or by default as many as make the noise small.
 
     `count` fits the Galaxy and counts the stars. The ridge depends on the age and on the cluster's past mass, so if a
-    few draws bound the age or find a notable loss, that is done again.
+    few pilot draws bound the age or find a notable loss, that is done again. They also choose the stars to follow.
     """
     counted, loss, falls = count(UNKNOWN_PAST), LossDraws(), may_fall and mass_falls(parts.config)
     seeks_age, ages = (draws is None or draws >= 2 * _PILOT_DRAWS) and counted.may_bound_age, None
-    for _ in range(2 if falls else seeks_age):
+    for _ in range(1 + falls):
         steady = LossDraws(loss.centre)
-        pilot = _over_draws(parts, counted, steady, _PILOT_DRAWS if seeks_age else DRAWS_PER_TASK, 0, None)
+        pilot = _over_draws(parts, counted, steady, None, _PILOT_DRAWS if seeks_age else DRAWS_PER_TASK, 0, None)
         loss = LossDraws.after(parts, pilot.fit, pilot.lost, counted.is_detected) if falls else loss
         if seeks_age and not pilot.fit.posterior.is_lower_limit:
             ages = pilot.fit.posterior.age.quantile(np.array([0.025, 0.5, 0.975]))
@@ -113,7 +115,8 @@ def marginalise(
             break
     if ages is not None or loss.is_notable:
         counted = count(Past(ages, float(np.exp(loss.centre))))
-    return _over_draws(parts, counted, loss, draws, seed, folder)
+    focus = focus_after(pilot.maker.pool, pilot.draws, pilot.fit, float(np.exp(steady.centre)))
+    return _over_draws(parts, counted, loss, focus, draws, seed, folder)
 
 
 def has_converged(posterior: Posterior, trust: Trust) -> bool:
@@ -130,13 +133,21 @@ def stripping_errors(config: Config) -> Array:
 
 
 def _over_draws(
-    parts: Parts, counted: CountedStars, loss: LossDraws, asked: int | None, seed: int, folder: Location | None
+    parts: Parts,
+    counted: CountedStars,
+    loss: LossDraws,
+    focus: tuple[Focus, int] | None,
+    asked: int | None,
+    seed: int,
+    folder: Location | None,
 ) -> Marginal:
     """Each stage follows from those before it, so a stopped run resumes, and more draws keep the first ones."""
     config, galaxy, bins, errors = parts.config, counted.galaxy, counted.bins, stripping_errors(parts.config)
     slowest = np.exp(-3 * np.hypot(errors[0], config.galaxy_prior.cluster_mass / 3))
     stars = int(np.clip(round(_STARS_PER_MEMBER * galaxy.membership.sum(), -2), *_STARS_PER_DRAW))
     pool = pool_for(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest, _POOL_PER_STAR * stars, seed)
+    if focus:
+        pool, stars = replace(pool, focus=focus[0]), focus[1]
     ages = draw_ages(config.grid.max_age_myr)
     maker = DrawMaker(
         galaxy.family, config.model, pool, parts.gaia, counted.cuts, bins, ages, seed, stars, galaxy.sky_ridge

@@ -81,6 +81,7 @@ class DrawStore:
     def _written(self, chunk: int, arrays: Columns) -> Columns:
         if self._store:
             self._store.confirm()
+            arrays = {name: arrays[name] for name in _VARIABLES}
             for name, values in arrays.items():
                 (self._store.location / _key(name, chunk)).write(_CODEC.encode(values))
         return arrays

@@ -16,7 +16,7 @@ from streamdask.selection.star_cuts import StarCuts
 from streamdask.selection.track_residuals import BAND_DEG
 from streamdask.simulation.seeding import Purpose, generator
 from streamdask.stripping.release import PassageLaws
-from streamdask.stripping.thinning import Pool
+from streamdask.stripping.thinning import FOCUS_CELLS, Pool
 from streamdask.survey.gaia import Gaia
 
 STRIPPING_PARAMETERS = ("stripping_frequency", "stripping_spread", "stripping_contrast")
@@ -62,28 +62,32 @@ class DrawMaker:
     def make(self, draws: tuple[range, Array, float]) -> Columns:
         """Count some draws, given their numbers, their rows of `DRAW_PARAMETERS` and the oldest age that matters.
 
-        Older ages are NaN, and so is all of a draw that fails.
+        Older ages are NaN, and so is all of a draw that fails. `followed` counts the stars in each cell of the pool's
+        focus, and `squares` sums by (cell, bin) the squared shares of their weights that were counted.
         """
         numbers, rows, oldest = draws
         expected = np.full((len(rows), len(self.ages), len(self.bins.widths)), np.nan)
         radius, ages = np.full(expected.shape[:2], np.nan), self.ages[self.ages <= oldest]
+        followed, squares = np.zeros((len(rows), FOCUS_CELLS)), np.zeros((len(rows), FOCUS_CELLS, expected.shape[2]))
         for row, (number, parameters) in enumerate(zip(numbers, rows, strict=True)):
             if counted := self._count(number, parameters, ages):
-                expected[row, : len(ages)], radius[row, : len(ages)] = counted
+                expected[row, : len(ages)], radius[row, : len(ages)], followed[row], squares[row] = counted
         totals = expected.sum(axis=2)
         density = expected / np.where(totals > 0, totals, 1.0)[..., None] / self.bins.widths
         arrays = {"surface_density": density, "expected_stars": totals, "radius": radius, "offsets": rows}
+        arrays |= {"followed": followed, "squares": squares}
         return {name: values.astype("<f4") for name, values in arrays.items()}
 
-    def _count(self, number: int, parameters: Array, ages: Array) -> tuple[Array, Array] | None:
+    def _count(self, number: int, parameters: Array, ages: Array) -> tuple[Array, ...] | None:
         rng = generator(self.seed, number, 1, Purpose.DRAWS)
         galaxy, (frequency, spread, contrast, loss) = self.family.at(parameters[: len(PARAMETERS)]), parameters[-4:]
         path = self.pool.spray.past_path(galaxy, ages[-1])
         if not np.abs(path.points[:, :3]).max() < FARTHEST_KPC:
             return None
         factors = np.exp(frequency), np.exp(spread), self.pool.spray.energy_factor(galaxy), loss
+        spray, predicted = self.pool.thinned(self.stars, rng.random(), *factors)
         # The coarsest step misplaces a star by under a thousandth of the window, for each preset.
-        stars = self.pool.thinned(self.stars, rng.random(), *factors).follow(galaxy, path, ages[-1], COARSEST_STEP)
+        stars = spray.follow(galaxy, path, ages[-1], COARSEST_STEP)
         followed = np.isfinite(stars.points).all(axis=1)
         if np.sum(~followed) > _MOST_LOST * len(stars.ages):
             return None
@@ -94,24 +98,34 @@ class DrawMaker:
         rates = laws.relative_rate(edges[:-1] + _RATE_STEP_MYR / 2) ** (1 + contrast)
         stripped = np.interp(ages, edges, np.append(0, np.cumsum(rates)) * _RATE_STEP_MYR)
 
-        seen = self._selected(galaxy, stars.points[followed], stars.ages[followed], weights[followed], rng)
-        size = len(self.bins.widths)
-        cells = np.searchsorted(ages, seen["age"]) * size + self.bins.index(seen["angle"])
-        counted = np.bincount(cells, seen["weight"], len(ages) * size).reshape(-1, size)
-        expected = np.cumsum(counted, axis=0) * (ages / stripped)[:, None]
-        return expected, np.interp(ages, path.ages, np.hypot(*path.points[:, :2].T))
+        bins, seen = self._selected(galaxy, stars.points[followed], weights[followed], rng)
+        size, rows = len(self.bins.widths), stars.rows[followed]
+        counted = np.bincount(np.searchsorted(ages, stars.ages[followed]) * size + bins, seen, len(ages) * size)
+        expected = np.cumsum(counted.reshape(-1, size), axis=0) * (ages / stripped)[:, None]
+
+        cells = np.rint(self.pool.focus.cells_at(predicted[rows])).astype(int).clip(0, FOCUS_CELLS - 1)
+        shares = seen / spray.weights[rows] * ages[-1] / stripped[-1]
+        squares = np.bincount(cells * size + bins, shares**2, FOCUS_CELLS * size).reshape(-1, size)
+        radius = np.interp(ages, path.ages, np.hypot(*path.points[:, :2].T))
+        return expected, radius, np.bincount(cells, minlength=FOCUS_CELLS), squares
 
     def _selected(
-        self, galaxy: GalaxyModel, points: Array, ages: Array, weights: Array, rng: np.random.Generator
-    ) -> Columns:
+        self, galaxy: GalaxyModel, points: Array, weights: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return each star's bin, and the part of its weight that is counted there."""
         sky, selector = galaxy.observer.to_sky(points), self.cuts.selector
         stars = selector.footprint.locate({"ra": sky[0], "dec": sky[1]})
-        stars = self._onto_real_ridge(stars, weights) | {"age": ages, "weight": weights}
+        stars = self._onto_real_ridge(stars, weights) | {"row": np.arange(len(weights)), "weight": weights}
         sky[:2] = stars["ra"], stars["dec"]
         inside = np.flatnonzero(self.cuts.passes(stars) & self.bins.hold(stars["angle"]))
         if selector.kind == "full":  # Chance decides who passes it, and observing costs far less than an orbit.
             inside, stars["weight"] = np.repeat(inside, _OBSERVATIONS), weights / _OBSERVATIONS
-        return selector.weigh_mocks(self.gaia, take(stars, inside), sky[:, inside], rng)
+        seen, bins = (
+            selector.weigh_mocks(self.gaia, take(stars, inside), sky[:, inside], rng),
+            np.zeros(len(points), int),
+        )
+        bins[seen["row"]] = self.bins.index(seen["angle"])
+        return bins, np.bincount(seen["row"], seen["weight"], len(points))
 
     def _onto_real_ridge(self, stars: Columns, weights: Array) -> Columns:
         """Move a draw's stream sideways by the model's error, so that masks treat it as they do the real one.

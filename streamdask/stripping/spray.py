@@ -28,6 +28,7 @@ class Sprayed(NamedTuple):
     arms: Array
     weights: Array
     energies: Array  # ΔE
+    rows: Array  # in the spray
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Spray:
         ages, field = np.maximum(ages[kept], 0), galaxy.field
         weights, energies = weights[kept] * laws.tide_on_rate(ages), energies[kept] * laws.tide_on_speed(ages)
         points = release_and_follow(field, field, path, ages, energies, self.shapes[kept], step)
-        return Sprayed(points, ages, self.arms[kept], weights, energies)
+        return Sprayed(points, ages, self.arms[kept], weights, energies, np.flatnonzero(kept))
 
     def _matching(self, found: Array) -> Array:
         """The same passages as the reference's, even if one of them has moved across today."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from streamdask._utils.arrays import Array
+from streamdask._utils.kernels import look_up
 from streamdask.dynamics.past_path import age_at
 from streamdask.stripping.spray import Spray, past_speed
 
@@ -17,6 +19,20 @@ _STRETCH, _MARGIN_RAD = 1.5, 0.03
 _USUAL_STRETCH, _RARELY = 1.12, 0.2
 _AGE_SLABS, _STRETCHES = 24, 30
 _YOUNG_MYR = 100.0
+FOCUS_CELLS = 40
+
+
+class Focus(NamedTuple):
+    """How densely to sample: a curve over stripping `ages`, times one over even steps of the predicted Δθ̄1."""
+
+    ages: Array
+    by_age: Array
+    angles: Array
+    by_angle: Array
+
+    def cells_at(self, angles: Array) -> Array:
+        """Return the fractional indices of some predicted Δθ̄1."""
+        return (angles - self.angles[0]) * (1 / (self.angles[1] - self.angles[0]))
 
 
 @dataclass(frozen=True)
@@ -30,13 +46,19 @@ class Pool:
     ages: Array
     frequency_per_energy: float
     span: tuple[float, float]
+    focus: Focus
 
     @classmethod
     def of(cls, spray: Spray, frequency_per_energy: float, span: tuple[float, float]) -> Pool:
+        """Until more is known, a young stream's few stars must give as quiet a density as an old one's."""
         ages = age_at(spray.pericentres, spray.phases)
         slabs = np.floor(np.log1p(ages / _YOUNG_MYR) / np.log1p(ages.max() / _YOUNG_MYR) * _AGE_SLABS)
         order = np.lexsort((spray.arms * spray.sizes * ages, slabs))
-        return cls(_some(spray, order), ages[order], frequency_per_energy, span)
+        nodes, angles = np.linspace(0, ages.max(), 500), np.linspace(*_stretched(span, _STRETCH), FOCUS_CELLS)
+        by_angle = np.where(_within(angles, _stretched(span, _USUAL_STRETCH)), 1, _RARELY)
+        focus = Focus(nodes, (nodes + _YOUNG_MYR) ** -0.7, angles, by_angle)
+        spray = replace(spray, shapes=spray.shapes.astype(np.float32))  # They are half of what a worker is sent.
+        return cls(_some(spray, order), ages[order], frequency_per_energy, span, focus)
 
     @property
     def mean_speed(self) -> float:
@@ -45,29 +67,34 @@ class Pool:
 
     def thinned(
         self, count: int, shift: float, mean: float = 1.0, spread: float = 1.0, faster: float = 1.0, loss: float = 0.0
-    ) -> Spray:
-        """Draw about `count` stars that may lie in the span, favouring the young. `shift`, from 0 to 1, picks a sample.
+    ) -> tuple[Spray, Array]:
+        """Draw about `count` stars that may lie in the span, with their predicted Δθ̄1. `shift` (0 to 1) picks a sample.
 
         The mean of ΔE, and its scatter about the mean, are multiplied by two factors. The Galaxy that the stars are
         meant for makes them `faster` by a further factor, and `loss` is that of `Spray`.
         """
         sizes = mean * (self._mean_size + spread * (self.spray.sizes - self._mean_size))
         angles = self._drifts * (faster * sizes) * past_speed(loss, self.ages)
-        shares = self._youth * np.maximum(self._near(angles, _USUAL_STRETCH), _RARELY * self._near(angles, _STRETCH))
-        return _sample(replace(self.spray, sizes=sizes, loss=loss), count / shares.sum() * shares, shift)
+        shares = self.densities(angles)
+        some, chosen = _sample(replace(self.spray, sizes=sizes, loss=loss), count / shares.sum() * shares, shift)
+        return some, angles[chosen]
+
+    def densities(self, angles: Array) -> Array:
+        """Return the focus at each star, given its predicted Δθ̄1."""
+        by_angle = look_up(self.focus.by_angle, self.focus.cells_at(angles))
+        return self._by_age * by_angle * _within(angles, _stretched(self.span, _STRETCH))
+
+    def angles(self, loss: float) -> Array:
+        """Return the predicted Δθ̄1 in the reference Galaxy."""
+        return self._drifts * self.spray.sizes * past_speed(loss, self.ages)
 
     def evenly(self, count: int, loss: float = 0.0) -> Spray:
         """Draw about `count` stars, spread evenly along the span."""
-        angles = self._drifts * self.spray.sizes * past_speed(loss, self.ages)
-        near, shares = self._near(angles, _STRETCH), np.zeros(len(angles))
+        angles = self.angles(loss)
+        near, shares = _within(angles, _stretched(self.span, _STRETCH)), np.zeros(len(angles))
         stretches = np.digitize(angles[near], np.histogram_bin_edges(angles[near], _STRETCHES))
         shares[near] = 1 / (np.bincount(stretches)[stretches] + count / _STRETCHES)
-        return _sample(replace(self.spray, loss=loss), count * shares / shares.sum(), 0.5)
-
-    def _near(self, angles: Array, stretch: float) -> Array:
-        lower, upper = self.span
-        first, last = min(lower * stretch, lower / stretch), max(upper * stretch, upper / stretch)
-        return (angles > first - _MARGIN_RAD) & (angles < last + _MARGIN_RAD)
+        return _sample(replace(self.spray, loss=loss), count * shares / shares.sum(), 0.5)[0]
 
     @cached_property
     def _mean_size(self) -> float:
@@ -79,15 +106,23 @@ class Pool:
         return self.spray.arms * self.frequency_per_energy * self.ages
 
     @cached_property
-    def _youth(self) -> Array:
-        """A young stream has few stars, and needs as quiet a density as an old one."""
-        return (self.ages + _YOUNG_MYR) ** -0.7
+    def _by_age(self) -> Array:
+        return np.interp(self.ages, self.focus.ages, self.focus.by_age)
 
 
-def _sample(spray: Spray, chances: Array, shift: float) -> Spray:
+def _stretched(span: tuple[float, float], stretch: float) -> tuple[float, float]:
+    lower, upper = span
+    return min(lower * stretch, lower / stretch) - _MARGIN_RAD, max(upper * stretch, upper / stretch) + _MARGIN_RAD
+
+
+def _within(angles: Array, span: tuple[float, float]) -> Array:
+    return (angles > span[0]) & (angles < span[1])
+
+
+def _sample(spray: Spray, chances: Array, shift: float) -> tuple[Spray, Array]:
     chances = np.minimum(chances, 1.0)
     chosen = np.searchsorted(np.cumsum(chances), np.arange(1 - shift, chances.sum() - 1e-6))
-    return replace(some := _some(spray, chosen), weights=some.weights / chances[chosen])
+    return replace(some := _some(spray, chosen), weights=some.weights / chances[chosen]), chosen
 
 
 def _some(spray: Spray, rows: Array) -> Spray:

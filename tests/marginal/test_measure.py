@@ -84,7 +84,7 @@ def test_a_damaged_store_is_mended_to_the_same_result(m68, stars, result, folder
         galaxy_draws.DrawMaker, "make", lambda maker, draws: made.append(draws[0]) or make(maker, draws)
     )
     assert m68.measure(stars, complete=True, out=copy, realisations=10, draws=32).summary == result.summary
-    assert made == [range(16, 24)]
+    assert made == [range(8), range(16, 24)]  # The pilot draws are not stored.
     m68.measure(stars, out=copy, realisations=10, fixed_galaxy=True)
     assert "marginal" not in json.loads((copy / "summary.json").read_text()) and not (copy / "marginal.nc").exists()
 
@@ -182,6 +182,11 @@ def test_field_stars_in_a_list_are_rejected_and_a_clash_with_the_stated_purity_i
 def test_field_stars_alone_are_no_stream(settings):
     summary = Stream.load("pal5", settings).measure(shared_file("faults/field_stars_as_list.csv"), **QUICK).summary
     assert "mostly_foreground" in summary["failed_checks"] and not summary["paper_method"]["reliable"]
+
+
+def test_a_list_whose_colours_miss_the_isochrone_is_withdrawn(m68, stars, result):
+    summary = m68.measure(stars.assign(bp_rp=stars.bp_rp - 0.11), complete=True, realisations=1, draws=4).summary
+    assert "off_isochrone" in summary["failed_checks"] and "off_isochrone" not in result.summary["warning_codes"]
 
 
 def test_velocities_in_the_galactic_frame_are_named(m68, m68_members):

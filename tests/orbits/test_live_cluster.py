@@ -85,7 +85,7 @@ def follow(spray, galaxy):
 def test_a_spray_has_the_energies_asked_for(sprayed):
     orbiting, galaxy, spray = sprayed
     plain, heavier = follow(spray, galaxy), follow(spray, replace(galaxy, mass=8 * galaxy.mass))
-    wider = follow(Pool.of(spray, 1.0, (-np.inf, np.inf)).thinned(10**6, 0.5, 1, 1.5), galaxy)
+    wider = follow(Pool.of(spray, 1.0, (-1e9, 1e9)).thinned(10**6, 0.5, 1, 1.5)[0], galaxy)
     by_galpy = energies(orbiting, plain.points) - energies(orbiting, orbiting.point[None])
     assert plain.energies == pytest.approx(by_galpy, rel=0.005)
     assert 1e3 * orbiting.spherical.frequency_per_energy * np.mean(-plain.arms * by_galpy) == pytest.approx(
@@ -110,4 +110,4 @@ def test_a_slow_or_fast_draw_loses_none_of_the_stars_that_reach_the_window(by_or
         angles = spray.arms * scale * spray.sizes * pool.frequency_per_energy * age_at(spray.pericentres, spray.phases)
         return spray.weights[(angles > 0.3) & (angles < 0.9)].sum()
 
-    assert in_window(pool.thinned(2000, 0.3, factor), 1.0) == pytest.approx(in_window(pool.spray, factor), rel=0.03)
+    assert in_window(pool.thinned(2000, 0.3, factor)[0], 1.0) == pytest.approx(in_window(pool.spray, factor), rel=0.03)

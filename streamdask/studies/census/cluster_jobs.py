@@ -41,6 +41,8 @@ from streamdask.studies.census.cluster_list import Entry, cause_of
 STREAM_FILE, MEMBERS_FILE = "stream.toml", "members.fits"
 ALONE, _TOGETHER = "census-alone.json", "census-together.json"
 _RESULT_FILES = (SUMMARY, "report.html", "posterior.png", "posterior.csv", "posterior.nc", "marginal.nc", "stars.csv")
+# The table uses no grid, and with the angles engine these leave a grid's noise under half of its limit.
+_REALISATIONS = {"angles": 200, "orbits": 100}
 _HEADER = "Written by `streamdask census`. galaxy_prior.measured, if present, is what the other streams measured."
 
 # What a job found, as JSON holds it. A job that failed has only a "cause".
@@ -200,7 +202,7 @@ def measure_list(plan: Plan, alone: Outcome, config: Config, folder: Location) -
         folder / MEMBERS_FILE,
         out=folder,
         draws=plan.draws,
-        realisations=plan.realisations,
+        realisations=plan.realisations or _REALISATIONS[config.model.engine],
         max_g=plan.max_g,
         options=ReadOptions(storage_options=folder.storage_options),
         seed=plan.seed,
