@@ -284,8 +284,9 @@ def _colours(case: Case) -> Iterator[Finding]:
     if colour and max(abs(colour["shift_mag"]), colour["scatter_mag"]) >= most:
         yield Finding(
             "off_isochrone",
-            f"The stars' colours miss the cluster's isochrone, or scatter about it, by {most:g} mag or more. Most may "
-            "be field stars. Otherwise check [population], and whether the magnitudes are --dereddened.",
+            f"The stars' colours miss the cluster's isochrone, or scatter about it, by {most:g} mag or more. Either "
+            "many are field stars, or the isochrone's age or metallicity is wrong, and the mass loss rests on it. "
+            "Check [population], and whether the magnitudes are --dereddened.",
             True,
         )
 

@@ -17,7 +17,7 @@ from streamdask.measurement.count_fit import CountFit
 from streamdask.stripping.thinning import Focus, Pool
 
 # More stars in a draw, or more draws, cost about the same near this σ². It is that of a sample with no stratification.
-_VARIANCE, _FEWEST_STARS, _MOST_STARS = 2.0, 1000, 10_000
+_VARIANCE, _FEWEST_STARS, _MOST_STARS = 3.0, 1000, 8000
 # A few draws know the age only roughly. So the ages count as so much older, and those past the median get this share.
 _AGE_MARGIN, _SHARE_OF_OLDER = 1.3, 0.1
 _LEAST_DENSITY = 0.2  # of the mean, which keeps a rare star's weight from being large
@@ -41,5 +41,5 @@ def focus_after(pool: Pool, draws: Columns, fit: CountFit, loss: float) -> tuple
     by_angle = np.sqrt(squares / (followed + 1) + _LEAST_DENSITY**2 * squares.sum() / followed.sum())
 
     focus = Focus(_AGE_MARGIN * posterior.ages, by_age, pool.focus.angles, by_angle)
-    needed = (pool.spray.weights @ replace(pool, focus=focus).densities(pool.angles(loss))) ** 2 / _VARIANCE
+    needed = replace(pool, focus=focus).densities(pool.angles(loss)).sum() ** 2 / _VARIANCE
     return focus, int(np.clip(round(needed, -2), _FEWEST_STARS, _MOST_STARS))

@@ -15,7 +15,7 @@ from streamdask.inference.linear_ridge import Probes, linearise
 from streamdask.inference.model_error import ERRORS
 from streamdask.inference.observations import SIZE
 from streamdask.inference.score import CLASSES, Locus, Sample, along, classify
-from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, Past, RidgeModel, pool_for
+from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, Past, RidgeModel, pool_source
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.field_band import FieldBand
 from streamdask.selection.footprint import AngleBins
@@ -97,7 +97,8 @@ class FieldModel:
     def mocks(self, offsets: Array, past: Past) -> MockMembers:
         """Follow and observe a stream in one Galaxy. If its age is not known, it just fills the window."""
         nodes, band, rng = self.band.locus.nodes, self.band, generator(0, 0, 2, Purpose.SEARCH)
-        spray = pool_for(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1], _MOCK_POOL).evenly(_MOCK_STARS, past.loss)
+        pool = pool_source(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1]).pool(_MOCK_POOL)
+        spray = pool.evenly(_MOCK_STARS, past.loss)
         galaxy = self.ridges.ridges.family.at(offsets)
         stars = spray.follow(galaxy, spray.past_path(galaxy))
         sky = galaxy.observer.to_sky(stars.points)

@@ -26,8 +26,8 @@ from streamdask.selection.selector import Selector
 from streamdask.selection.track_residuals import TrackResiduals
 from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker
 from streamdask.stripping.release import Library, mean_frequency
-from streamdask.stripping.spray import Spray, past_speed
-from streamdask.stripping.thinning import Pool
+from streamdask.stripping.spray import past_speed
+from streamdask.stripping.thinning import PoolSource
 
 _RIDGE_POOL, _QUIET_RIDGE_STARS = 20_000, 4 * RIDGE_STARS
 # The ridge is that of a stream old enough for stars of the mean speed to come this much further than the last star.
@@ -80,7 +80,7 @@ class RidgeModel:
             reached = past.ages * past_speed(past.loss, past.ages) * mean_frequency(config.model)
             others = np.clip(reached / np.abs(nodes).max(), *_OTHER_OVERSHOOTS[[0, -1]])
             overshoot = float(others[1])
-        pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, _RIDGE_POOL, loss=past.loss)
+        pool = pool_source(parts, (nodes[0], nodes[-1]), overshoot, past.loss).pool(_RIDGE_POOL)
         ridges = RidgeMaker(family, pool.evenly(count, past.loss), residuals, nodes)
         if stars is not None:
             ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
@@ -171,16 +171,13 @@ def family_of(parts: Parts) -> GalaxyFamily:
     return GalaxyFamily(orbiting.galaxy.mass_model, orbiting.field, orbiting.sun, orbiting.cluster)
 
 
-def pool_for(
-    parts: Parts, span: tuple[float, float], overshoot: float, count: int, seed: int = 0, loss: float = 0.0
-) -> Pool:
+def pool_source(parts: Parts, span: tuple[float, float], overshoot: float, loss: float = 0.0) -> PoolSource:
     """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end."""
     config, reference = parts.config, family_of(parts).at(np.zeros(len(PARAMETERS)))
     orbit, library = parts.orbiting.orbital_frequencies(config.model), Library.of(parts.orbiting.escapers)
     reaching = _with_loss(overshoot * np.abs(span).max() / mean_frequency(config.model), loss)
     oldest = max(float(reaching), 1.5 * orbit.radial_period)
-    spray = Spray.draw(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), count, seed)
-    return Pool.of(spray, orbit.frequency_per_energy, span)
+    return PoolSource(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), span)
 
 
 def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, past: Past = UNKNOWN_PAST) -> GalaxyFit:
@@ -202,7 +199,7 @@ def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, past: Past = UN
 def _age_effects(parts: Parts, ridges: RidgeMaker, offsets: Array, overshoots: Array) -> Array:
     """Return how far the ridges of streams of other ages lie from the fit's. A larger spray gives them."""
     nodes, overshoot = ridges.nodes, min(1.2 * overshoots[-1], _OTHER_OVERSHOOTS[-1])
-    pool = pool_for(parts, (nodes[0], nodes[-1]), overshoot, 2 * _RIDGE_POOL, 1, loss := ridges.spray.loss)
+    pool = pool_source(parts, (nodes[0], nodes[-1]), overshoot, loss := ridges.spray.loss).pool(2 * _RIDGE_POOL, 1)
     ages = _with_loss(overshoots * np.abs(nodes).max() / pool.mean_speed, loss)
     return replace(ridges, spray=pool.evenly(8 * RIDGE_STARS, loss)).at_ages(offsets, ages) - ridges.at(offsets).centre
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ from streamdask.io.paths import Location
 from streamdask.io.store import new_record, place_store
 from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.draw_focus import focus_after
-from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, pool_for
+from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, pool_source
 from streamdask.measurement.mass_loss import LossDraws, lost_stars, mass_falls
 from streamdask.measurement.member_counts import CountedStars
 from streamdask.measurement.stream_parts import Parts, selection_parts
@@ -43,8 +43,8 @@ from streamdask.survey.mass_function import LostStars
 MOST_DEFAULT_DRAWS = 8192
 # Stars at a fifth of the mean speed are too rare to matter, so older ones have all left the bins.
 _DRAW_OVERSHOOT = 5.0
-# A pilot draw follows so many model stars for each real one, within these bounds. The pool is so much larger.
-_STARS_PER_MEMBER, _STARS_PER_DRAW, _POOL_PER_STAR = 10, (1500, 4000), 25
+# A pilot draw follows so many model stars for each real one, within these bounds.
+_STARS_PER_MEMBER, _STARS_PER_DRAW = 10, (1500, 4000)
 _DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32
 _CAUSES = ("galaxy", "cluster", "stripping_model", "mass_function")
 # The error of ln(mean ΔΩ̄1), where the stream file gives none.
@@ -115,8 +115,8 @@ def marginalise(
             break
     if ages is not None or loss.is_notable:
         counted = count(Past(ages, float(np.exp(loss.centre))))
-    focus = focus_after(pilot.maker.pool, pilot.draws, pilot.fit, float(np.exp(steady.centre)))
-    return _over_draws(parts, counted, loss, focus, draws, seed, folder)
+    sampling = focus_after(pilot.maker.pool(0), pilot.draws, pilot.fit, float(np.exp(steady.centre)))
+    return _over_draws(parts, counted, loss, sampling, draws, seed, folder)
 
 
 def has_converged(posterior: Posterior, trust: Trust) -> bool:
@@ -136,7 +136,7 @@ def _over_draws(
     parts: Parts,
     counted: CountedStars,
     loss: LossDraws,
-    focus: tuple[Focus, int] | None,
+    sampling: tuple[Focus, int] | None,
     asked: int | None,
     seed: int,
     folder: Location | None,
@@ -144,14 +144,11 @@ def _over_draws(
     """Each stage follows from those before it, so a stopped run resumes, and more draws keep the first ones."""
     config, galaxy, bins, errors = parts.config, counted.galaxy, counted.bins, stripping_errors(parts.config)
     slowest = np.exp(-3 * np.hypot(errors[0], config.galaxy_prior.cluster_mass / 3))
-    stars = int(np.clip(round(_STARS_PER_MEMBER * galaxy.membership.sum(), -2), *_STARS_PER_DRAW))
-    pool = pool_for(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest, _POOL_PER_STAR * stars, seed)
-    if focus:
-        pool, stars = replace(pool, focus=focus[0]), focus[1]
+    source = pool_source(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest)
+    of_pilot = int(np.clip(round(_STARS_PER_MEMBER * galaxy.membership.sum(), -2), *_STARS_PER_DRAW))
+    focus, stars = sampling or (Focus.first(source.oldest, source.span), of_pilot)
     ages = draw_ages(config.grid.max_age_myr)
-    maker = DrawMaker(
-        galaxy.family, config.model, pool, parts.gaia, counted.cuts, bins, ages, seed, stars, galaxy.sky_ridge
-    )
+    maker = DrawMaker(galaxy.family, source, focus, parts.gaia, counted.cuts, bins, ages, seed, stars, galaxy.sky_ridge)
     record = _record(parts, maker, counted, loss) if folder else {}
     store = DrawStore(maker, folder and place_store(folder, "draws", record), record)
 

@@ -91,7 +91,7 @@ def plot_data(selection: Selection, fixed: FixedFit | None, marginal: Marginal |
     else:
         assert marginal and of_marginal
         counts, model, maker = marginal.fit.counts, (of_marginal.stream, of_marginal.foreground), marginal.maker
-        isochrone, pericentres = maker.gaia.isochrone, maker.pool.spray.pericentres[1:]
+        isochrone, pericentres = maker.gaia.isochrone, maker.pool(0).spray.pericentres[1:]
     up_to_the_tip = np.array([isochrone.bp_rp, isochrone.g])[:, : isochrone.tip + 1]
     field = marginal and isinstance(marginal.counted, CountedField) and _field_plot_data(marginal.counted, marginal.fit)
     selected = replace(selection.plot_data, isochrone=up_to_the_tip)

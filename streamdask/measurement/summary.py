@@ -99,7 +99,7 @@ def _inputs(config: Config, recorded: Mapping[str, Any], selection: Selection) -
 def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection, marginal: Marginal) -> dict[str, Any]:
     """Add the marginal result, and make it the headline. A study that has no grid starts from an empty summary."""
     posterior, budget, lost, mass = marginal.fit.posterior, marginal.budget, marginal.lost, parts.gaia.masses.mean
-    period, is_detected = marginal.maker.pool.spray.period, marginal.counted.is_detected
+    period, is_detected = marginal.maker.source.orbit.radial_period, marginal.counted.is_detected
     block = _block(marginal.fit, parts.config, mass, lost.mass, period, posterior.is_lower_limit)
     described = credible if is_detected else _upper_limits
     block |= {

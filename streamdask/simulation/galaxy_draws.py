@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamdask._utils.arrays import Array, Columns, take
-from streamdask.config.model import Model
 from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyFamily, GalaxyModel
 from streamdask.dynamics.integrator import COARSEST_STEP
 from streamdask.dynamics.spherical_orbit import FARTHEST_KPC
@@ -16,7 +15,7 @@ from streamdask.selection.star_cuts import StarCuts
 from streamdask.selection.track_residuals import BAND_DEG
 from streamdask.simulation.seeding import Purpose, generator
 from streamdask.stripping.release import PassageLaws
-from streamdask.stripping.thinning import FOCUS_CELLS, Pool
+from streamdask.stripping.thinning import FOCUS_CELLS, Focus, Pool, PoolSource
 from streamdask.survey.gaia import Gaia
 
 STRIPPING_PARAMETERS = ("stripping_frequency", "stripping_spread", "stripping_contrast")
@@ -25,7 +24,7 @@ DRAW_PARAMETERS = (*PARAMETERS, *STRIPPING_PARAMETERS, "mass_loss")  # The last 
 _AGES, _EVEN_BELOW_MYR = 128, 300.0
 _RATE_STEP_MYR = 2.0
 _MOST_LOST = 0.01
-_OBSERVATIONS = 16
+_OBSERVATIONS, _POOL_PER_STAR = 16, 12
 _UNSEARCHED_WEIGHT = 1e-3
 
 
@@ -49,8 +48,8 @@ class DrawMaker:
     """Follows a draw's stars by direct orbits, whichever engine the stream file names, since that needs no new map."""
 
     family: GalaxyFamily
-    model: Model
-    pool: Pool
+    source: PoolSource
+    focus: Focus
     gaia: Gaia
     cuts: StarCuts
     bins: AngleBins
@@ -62,15 +61,16 @@ class DrawMaker:
     def make(self, draws: tuple[range, Array, float]) -> Columns:
         """Count some draws, given their numbers, their rows of `DRAW_PARAMETERS` and the oldest age that matters.
 
-        Older ages are NaN, and so is all of a draw that fails. `followed` counts the stars in each cell of the pool's
+        Older ages are NaN, and so is all of a draw that fails. `followed` counts the stars in each cell of the
         focus, and `squares` sums by (cell, bin) the squared shares of their weights that were counted.
         """
         numbers, rows, oldest = draws
         expected = np.full((len(rows), len(self.ages), len(self.bins.widths)), np.nan)
         radius, ages = np.full(expected.shape[:2], np.nan), self.ages[self.ages <= oldest]
         followed, squares = np.zeros((len(rows), FOCUS_CELLS)), np.zeros((len(rows), FOCUS_CELLS, expected.shape[2]))
+        pool = self.pool(numbers.start)
         for row, (number, parameters) in enumerate(zip(numbers, rows, strict=True)):
-            if counted := self._count(number, parameters, ages):
+            if counted := self._count(pool, number, parameters, ages):
                 expected[row, : len(ages)], radius[row, : len(ages)], followed[row], squares[row] = counted
         totals = expected.sum(axis=2)
         density = expected / np.where(totals > 0, totals, 1.0)[..., None] / self.bins.widths
@@ -78,14 +78,18 @@ class DrawMaker:
         arrays |= {"followed": followed, "squares": squares}
         return {name: values.astype("<f4") for name, values in arrays.items()}
 
-    def _count(self, number: int, parameters: Array, ages: Array) -> tuple[Array, ...] | None:
+    def pool(self, first: int) -> Pool:
+        """Each task has its own pool, since no number of draws would average out the noise of a shared one."""
+        return self.source.pool(_POOL_PER_STAR * self.stars, generator(self.seed, first, 2, Purpose.DRAWS), self.focus)
+
+    def _count(self, pool: Pool, number: int, parameters: Array, ages: Array) -> tuple[Array, ...] | None:
         rng = generator(self.seed, number, 1, Purpose.DRAWS)
         galaxy, (frequency, spread, contrast, loss) = self.family.at(parameters[: len(PARAMETERS)]), parameters[-4:]
-        path = self.pool.spray.past_path(galaxy, ages[-1])
+        path = pool.spray.past_path(galaxy, ages[-1])
         if not np.abs(path.points[:, :3]).max() < FARTHEST_KPC:
             return None
-        factors = np.exp(frequency), np.exp(spread), self.pool.spray.energy_factor(galaxy), loss
-        spray, predicted = self.pool.thinned(self.stars, rng.random(), *factors)
+        factors = np.exp(frequency), np.exp(spread), pool.spray.energy_factor(galaxy), loss
+        spray, predicted = pool.thinned(self.stars, rng.random(), *factors)
         # The coarsest step misplaces a star by under a thousandth of the window, for each preset.
         stars = spray.follow(galaxy, path, ages[-1], COARSEST_STEP)
         followed = np.isfinite(stars.points).all(axis=1)
@@ -93,7 +97,7 @@ class DrawMaker:
             return None
 
         # Raising the rate to a power changes the contrast between the pulses and the quiet times.
-        laws, edges = PassageLaws.on(self.model, path), np.arange(0, ages[-1] + 10, _RATE_STEP_MYR)
+        laws, edges = PassageLaws.on(self.source.model, path), np.arange(0, ages[-1] + 10, _RATE_STEP_MYR)
         weights = stars.weights * laws.relative_rate(stars.ages) ** contrast
         rates = laws.relative_rate(edges[:-1] + _RATE_STEP_MYR / 2) ** (1 + contrast)
         stripped = np.interp(ages, edges, np.append(0, np.cumsum(rates)) * _RATE_STEP_MYR)
@@ -103,7 +107,7 @@ class DrawMaker:
         counted = np.bincount(np.searchsorted(ages, stars.ages[followed]) * size + bins, seen, len(ages) * size)
         expected = np.cumsum(counted.reshape(-1, size), axis=0) * (ages / stripped)[:, None]
 
-        cells = np.rint(self.pool.focus.cells_at(predicted[rows])).astype(int).clip(0, FOCUS_CELLS - 1)
+        cells = np.rint(self.focus.cells_at(predicted[rows])).astype(int).clip(0, FOCUS_CELLS - 1)
         shares = seen / spray.weights[rows] * ages[-1] / stripped[-1]
         squares = np.bincount(cells * size + bins, shares**2, FOCUS_CELLS * size).reshape(-1, size)
         radius = np.interp(ages, path.ages, np.hypot(*path.points[:, :2].T))

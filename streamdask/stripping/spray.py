@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from streamdask.dynamics.spherical_orbit import SphericalOrbit
 from streamdask.stripping.release import Library, PassageLaws, release_and_follow
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_PATH_STEP = 0.15
+_PATH_STEP, _AGE_STEPS = 0.15, 24_000
 _LONGEST_PERIOD = 1.3  # as a multiple of the reference's; past it, pericentres are counted on at their mean spacing
 
 
@@ -60,23 +61,26 @@ class Spray:
         library: Library,
         oldest: float,
         count: int,
-        seed: int = 0,
+        seed: int | np.random.Generator = 0,
+        density: Callable[[Array], Array] = np.ones_like,
     ) -> Spray:
-        """Spread stars evenly over the stream file's laws, up to the stripping age `oldest`."""
+        """Spread stars over the stream file's laws up to the age `oldest`, with a relative `density` in age."""
         from scipy.special import ndtri
 
         rng, index = np.random.default_rng(seed), np.arange(count)
         path = PastPath.trace(reference.field, reference.point, oldest, orbit.radial_period, _PATH_STEP)
         laws = PassageLaws.on(model.model_copy(update={"passages": None}), path)
-        total = float(laws.stripped_within(np.array(oldest)))
-        ages = np.interp((index + rng.random()) / count * total, laws.stripped_within(laws.ages), laws.ages)
+        edges = np.linspace(0, oldest, _AGE_STEPS + 1)
+        middles = (edges[1:] + edges[:-1]) / 2
+        stripped = np.append(0, np.cumsum(laws.relative_rate(middles) * density(middles))) * edges[1]
+        ages = np.interp((index + rng.random()) / count * stripped[-1], stripped, edges)
         location, scale = laws.location_and_scale(ages)
         quantiles = ((index // 2 * _GOLDEN + rng.random(2)[index % 2]) % 1).clip(1e-6, 1 - 1e-6)
         frequencies = location + scale * laws.deviate(ndtri(quantiles))
         sizes, relative = frequencies / orbit.frequency_per_energy, laws.relative_sizes(ages, frequencies)
         phases = phase_at(path.pericentres, ages)
         unit = _energy_unit(reference, orbit.pericentre)
-        arms, weights = 1.0 - 2 * (index % 2), np.full(count, 2 * total / count)
+        arms, weights = 1.0 - 2 * (index % 2), 2 * stripped[-1] / count / density(ages)
         shapes = library.shapes_of(library.choose(rng, phases, relative), relative)
         stars = phases, arms, weights, sizes, shapes
         return cls(*stars, path.pericentres, orbit.radial_period, orbit.pericentre, unit, model)

@@ -10,7 +10,11 @@ import numpy as np
 
 from streamdask._utils.arrays import Array
 from streamdask._utils.kernels import look_up
+from streamdask.config.model import Model
+from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.past_path import age_at
+from streamdask.dynamics.spherical_orbit import SphericalOrbit
+from streamdask.stripping.release import Library
 from streamdask.stripping.spray import Spray, past_speed
 
 # Another Galaxy's frequencies move a star along the stream, but rarely by more than this factor and margin.
@@ -30,9 +34,37 @@ class Focus(NamedTuple):
     angles: Array
     by_angle: Array
 
+    @classmethod
+    def first(cls, oldest: float, span: tuple[float, float]) -> Focus:
+        """Until more is known, a young stream's few stars must give as quiet a density as an old one's."""
+        ages, angles = np.linspace(0, oldest, 500), np.linspace(*_stretched(span, _STRETCH), FOCUS_CELLS)
+        by_angle = np.where(_within(angles, _stretched(span, _USUAL_STRETCH)), 1, _RARELY)
+        return cls(ages, (ages + _YOUNG_MYR) ** -0.7, angles, by_angle)
+
+    def at_ages(self, ages: Array) -> Array:
+        return np.interp(ages, self.ages, self.by_age)
+
     def cells_at(self, angles: Array) -> Array:
         """Return the fractional indices of some predicted Δθ̄1."""
         return (angles - self.angles[0]) * (1 / (self.angles[1] - self.angles[0]))
+
+
+@dataclass(frozen=True)
+class PoolSource:
+    """Strips stars in the `reference` Galaxy, up to the age `oldest`, to fill a `span` of Δθ̄1."""
+
+    reference: GalaxyModel
+    orbit: SphericalOrbit
+    model: Model
+    library: Library
+    oldest: float
+    span: tuple[float, float]
+
+    def pool(self, count: int, seed: int | np.random.Generator = 0, focus: Focus | None = None) -> Pool:
+        """Without a `focus`, the stars all have one weight."""
+        density = np.ones_like if focus is None else focus.at_ages
+        spray = Spray.draw(self.reference, self.orbit, self.model, self.library, self.oldest, count, seed, density)
+        return Pool.of(spray, self.orbit.frequency_per_energy, self.span, focus)
 
 
 @dataclass(frozen=True)
@@ -49,16 +81,13 @@ class Pool:
     focus: Focus
 
     @classmethod
-    def of(cls, spray: Spray, frequency_per_energy: float, span: tuple[float, float]) -> Pool:
-        """Until more is known, a young stream's few stars must give as quiet a density as an old one's."""
+    def of(
+        cls, spray: Spray, frequency_per_energy: float, span: tuple[float, float], focus: Focus | None = None
+    ) -> Pool:
         ages = age_at(spray.pericentres, spray.phases)
         slabs = np.floor(np.log1p(ages / _YOUNG_MYR) / np.log1p(ages.max() / _YOUNG_MYR) * _AGE_SLABS)
         order = np.lexsort((spray.arms * spray.sizes * ages, slabs))
-        nodes, angles = np.linspace(0, ages.max(), 500), np.linspace(*_stretched(span, _STRETCH), FOCUS_CELLS)
-        by_angle = np.where(_within(angles, _stretched(span, _USUAL_STRETCH)), 1, _RARELY)
-        focus = Focus(nodes, (nodes + _YOUNG_MYR) ** -0.7, angles, by_angle)
-        spray = replace(spray, shapes=spray.shapes.astype(np.float32))  # They are half of what a worker is sent.
-        return cls(_some(spray, order), ages[order], frequency_per_energy, span, focus)
+        return cls(_some(spray, order), ages[order], frequency_per_energy, span, focus or Focus.first(ages.max(), span))
 
     @property
     def mean_speed(self) -> float:
@@ -80,7 +109,7 @@ class Pool:
         return some, angles[chosen]
 
     def densities(self, angles: Array) -> Array:
-        """Return the focus at each star, given its predicted Δθ̄1."""
+        """Return each star's weight times the focus, given its predicted Δθ̄1."""
         by_angle = look_up(self.focus.by_angle, self.focus.cells_at(angles))
         return self._by_age * by_angle * _within(angles, _stretched(self.span, _STRETCH))
 
@@ -98,7 +127,7 @@ class Pool:
 
     @cached_property
     def _mean_size(self) -> float:
-        return float(self.spray.sizes.mean())
+        return float(np.average(self.spray.sizes, weights=self.spray.weights))
 
     @cached_property
     def _drifts(self) -> Array:
@@ -107,7 +136,7 @@ class Pool:
 
     @cached_property
     def _by_age(self) -> Array:
-        return np.interp(self.ages, self.focus.ages, self.focus.by_age)
+        return self.spray.weights * self.focus.at_ages(self.ages)
 
 
 def _stretched(span: tuple[float, float], stretch: float) -> tuple[float, float]:

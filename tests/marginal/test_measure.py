@@ -234,8 +234,8 @@ def test_a_prior_that_excludes_the_stars_is_named(m68, stars):
 def test_a_draw_that_cannot_be_followed_is_counted_and_named(m68, stars, monkeypatch):
     count = galaxy_draws.DrawMaker._count
 
-    def with_one_unbound(maker, number, parameters, ages):
-        return count(maker, number, parameters + 1500 * (number == 5) * (np.arange(len(parameters)) == 11), ages)
+    def with_one_unbound(maker, pool, number, parameters, ages):
+        return count(maker, pool, number, parameters + 1500 * (number == 5) * (np.arange(len(parameters)) == 11), ages)
 
     monkeypatch.setattr(galaxy_draws.DrawMaker, "_count", with_one_unbound)
     result = m68.measure(stars, complete=True, realisations=4, draws=16)

@@ -9,13 +9,13 @@ from streamdask._utils.units import GRAVITY
 from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.integrator import ForceField
 from streamdask.dynamics.past_path import age_at
-from streamdask.measurement.fitted_galaxy import pool_for
+from streamdask.measurement.fitted_galaxy import pool_source
 from streamdask.stream import parts_of
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer, structure_notices
 from streamdask.stripping.release import Library
 from streamdask.stripping.spray import Spray
-from streamdask.stripping.thinning import Pool
+from streamdask.stripping.thinning import Focus, Pool
 
 CLUSTER = Plummer(1e5, 0.005, 1000.0)
 
@@ -104,10 +104,15 @@ def test_a_spray_moves_smoothly_with_the_cluster(sprayed):
 
 @pytest.mark.parametrize("factor", [np.exp(-0.8), 1.0, np.exp(0.8)])
 def test_a_slow_or_fast_draw_loses_none_of_the_stars_that_reach_the_window(by_orbits, factor):
-    pool = pool_for(parts_of(by_orbits), (0.3, 0.9), 12.0, 40_000)
+    source = pool_source(parts_of(by_orbits), (0.3, 0.9), 12.0)
+    pool, first = source.pool(40_000), Focus.first(source.oldest, source.span)
+    uneven = source.pool(40_000, 1, first._replace(by_angle=np.linspace(0.3, 1, len(first.angles))))
 
     def in_window(spray, scale):
         angles = spray.arms * scale * spray.sizes * pool.frequency_per_energy * age_at(spray.pericentres, spray.phases)
         return spray.weights[(angles > 0.3) & (angles < 0.9)].sum()
 
-    assert in_window(pool.thinned(2000, 0.3, factor)[0], 1.0) == pytest.approx(in_window(pool.spray, factor), rel=0.03)
+    for each in (pool, uneven):
+        assert in_window(each.thinned(2000, 0.3, factor)[0], 1.0) == pytest.approx(
+            in_window(pool.spray, factor), rel=0.03
+        )
