@@ -20,6 +20,7 @@ from streamdask.inference.likelihood import Likelihood
 
 _WIDEST_RATE_STEP, _NEGLIGIBLE = 0.02, 1e-10
 _SPLITS = 32
+_FITS_AT_ONCE = 20_000  # Of more, only those that matter are kept, or thousands of draws would take gigabytes.
 
 
 @dataclass(frozen=True)
@@ -86,21 +87,30 @@ class Posterior:
         apparent_prior = completeness.apparent_age_prior(self.age_prior, self._whole_edges)
         self._shape = fits.totals.shape
         importance = np.broadcast_to(importance, self._shape)
-        self._rows = np.nonzero((fits.totals > 0) & (importance > 0) & (apparent_prior > 0))
         self._step = min(_WIDEST_RATE_STEP, 0.3 / np.sqrt(likelihood.gamma_shape))
-        self._log_rates = np.log(likelihood.stream_stars) - np.log(fits.totals[self._rows])[:, None]
 
         # The prior on the rate can rule out the ages that fit best, so it comes in before any is called negligible.
         nodes, errors = self._rate_kernel(np.zeros(1), np.ones(1), completeness.values)
         reach = np.log(prior.stars_per_myr_per_arm) - nodes[[-1, 0]]
         places = np.arange(reach[0] - self._step, reach[1] + 2 * self._step, self._step)
         wider = places[0] + nodes[0] + self._step * np.arange(len(places) + len(nodes) - 1)
-        self._groups, self._rate_density = _grouped(ties, self._rows[0]), np.zeros(self._log_rates.shape)
-        for rows, tie in self._groups:
-            density = np.correlate(_rate_prior(edges_around(wider), prior) * tie(wider), errors) / self._step
-            self._rate_density[rows] = np.interp(self._log_rates[rows], places, density, left=0, right=0)
-        with np.errstate(divide="ignore"):
-            logs = fits.log_likelihood[self._rows] + np.log(self._rate_density * importance[self._rows][:, None])
+
+        def weighed(rows: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+            """Return ln N_T, its prior density and ln(posterior), by (fit, node)."""
+            log_rates = np.log(likelihood.stream_stars) - np.log(fits.totals[rows])[:, None]
+            densities = np.zeros(log_rates.shape)
+            for own, tie in _grouped(ties, rows[0]):
+                density = np.correlate(_rate_prior(edges_around(wider), prior) * tie(wider), errors) / self._step
+                densities[own] = np.interp(log_rates[own], places, density, left=0, right=0)
+            with np.errstate(divide="ignore"):
+                return log_rates, densities, fits.log_likelihood[rows] + np.log(densities * importance[rows][:, None])
+
+        rows = np.array(np.nonzero((fits.totals > 0) & (importance > 0) & (apparent_prior > 0)))
+        if len(blocks := np.array_split(rows, 1 + rows.shape[1] // _FITS_AT_ONCE, axis=1)) > 1:
+            peaks = np.concatenate([weighed(tuple(each))[2].max(axis=1) for each in blocks])
+            rows = rows[:, peaks >= peaks.max() + np.log(_NEGLIGIBLE)]
+        self._rows, self._groups = tuple(rows), _grouped(ties, rows[0])
+        self._log_rates, self._rate_density, logs = weighed(self._rows)
         if not np.isfinite(logs).any():
             raise StreamdaskError(
                 f"No age and rate within the prior give {likelihood.counts.stars.sum():.0f} stars. "

@@ -169,9 +169,8 @@ def _over_draws(
             raise StreamdaskError(f"The cluster's orbit could be followed in none of {len(normals)} draws. Check it.")
         weights = importance(stages, normals) * np.exp(loss.log_importance(normals[:, -1:]))
         ties = loss.ties(normals[:, -1], galaxy.offsets(normals[:, : len(PARAMETERS)])[:, -1])
-        posterior = Posterior(
-            ages, DrawFits.joined(fits), counted.likelihood, counted.completeness, counted.prior, weights, ties
-        )
+        fits = [DrawFits.joined(fits)]
+        posterior = Posterior(ages, fits[0], counted.likelihood, counted.completeness, counted.prior, weights, ties)
         note(
             f"{len(normals):,} draws; effective sample size {posterior.effective_sample_size:.0f}"
             + ("" if posterior.noise is None else f"; noise {posterior.noise:.3f}")
@@ -179,6 +178,7 @@ def _over_draws(
         if len(normals) >= most or (asked is None and has_converged(posterior, config.trust)):
             break
         stages.append(stage.next(normals, posterior.weights, ages, DRAWS_PER_TASK))
+        del posterior  # The next one needs the memory.
     store.finish(len(normals))
     draws = concatenate(batches)
     fit = CountFit(posterior, _expected(draws, maker), draws["radius"], counted.rejected)

@@ -52,6 +52,24 @@ def test_laplaces_integral_is_that_of_scipys_negative_binomial(variation):
         assert value == pytest.approx(logsumexp(logs) + np.log(2 / len(logs) / np.sqrt(2 * np.pi)), abs=0.15)
 
 
+def test_ages_that_are_fitted_together_get_the_likelihood_that_each_gets_alone():
+    shapes, rng = expected() / expected().sum(axis=1, keepdims=True), np.random.default_rng(0)
+    counts = Counts(EDGES[:-1], EDGES[1:], rng.poisson(800 * shapes[90]), FLAT)
+    likelihood = SelectedCounts(counts, ForegroundPrior.exactly(0.1), 0.5, 0.3)
+    alone = np.array([likelihood.log(each[None])[0] for each in shapes])
+    np.testing.assert_allclose(likelihood.log(shapes), alone, atol=0.1)
+
+
+def test_dropping_the_negligible_fits_changes_no_interval(monkeypatch):
+    counts, speeds = np.random.default_rng(0).poisson(8 * expected(ages=1500)[0]), np.linspace(2e-4, 4e-4, 6)
+    whole = fitted(counts, 1.0, speeds)
+    monkeypatch.setattr("streamdask.inference.posterior._FITS_AT_ONCE", 100)
+    pruned, shares = fitted(counts, 1.0, speeds), np.array([0.025, 0.5, 0.975])
+    assert len(pruned.node_weights) < len(whole.node_weights) / 2
+    assert pruned.age.quantile(shares) == pytest.approx(whole.age.quantile(shares))
+    assert pruned.log_rate.quantile(shares) == pytest.approx(whole.log_rate.quantile(shares), abs=1e-3)
+
+
 def test_intervals_cover_the_truth_of_clumpy_toy_streams():
     rng, ages, rates, prior = np.random.default_rng(1), [], [], Prior(age_myr=(500, 2500))
     for _ in range(60):

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 
 from streamdask import Stream
 from streamdask.config.observation import MassPrior, Population
+from streamdask.measurement import checks
 from streamdask.measurement.marginalisation import stripping_errors
 from streamdask.stripping import accuracy
 from streamdask.survey.mass_function import MAGNITUDES, LostStars, SeenStars, with_slope
@@ -113,6 +114,14 @@ def test_the_result_stands_beside_the_catalogues_models(dissolving):
     summary = dissolving.summary
     assert summary["nbody"]["mass_loss_msun_per_myr_per_arm"] == pytest.approx(13_400 / 7700 / 2)
     assert "exceeds_birth_mass" in summary["warning_codes"] and "N-body runs expect" in str(dissolving)
+
+
+@pytest.mark.parametrize(("times", "codes"), [(9.5, []), (10.5, ["far_above_nbody"])])
+def test_a_rate_far_above_the_nbody_one_is_told_and_stands(dissolving, times, codes):
+    summary, name = dissolving.summary, "mass_loss_msun_per_myr_per_arm"
+    summary = summary | {"nbody": {name: summary["marginal"][name]["lower_95"] / times}}
+    found = list(checks._nbody(checks.Case("list", summary, None, None, None, [])))
+    assert [each.code for each in found if not each.fails] == codes
 
 
 def test_the_draws_errors_of_the_stripping_model_are_twice_those_in_the_nbody_runs():
