@@ -138,6 +138,15 @@ def test_the_limits_keep_the_same_stars_by_position_as_by_id(server, out):
     assert sum(len(server.select(job.adql)) for job in server.jobs) < 4 * manifest.rows
 
 
+def test_a_frozen_download_of_format_3_opens():
+    """It holds the stand-in's mock rows, without `duplicated_source` and with ids that do not encode the sky."""
+    manifest = read_manifest(frozen := Location.of(ROOT / "tests/archive/download_v3"))
+    assert manifest.format_version == 3 and manifest.request.by_position
+    assert manifest.request.absent_columns == ["duplicated_source"]
+    assert_same_stars(frozen, passing(**IN_BOX, duplicated_source=True))
+    assert len(read_stars(frozen.url).columns["ra"]) == manifest.rows
+
+
 def test_a_real_service_takes_the_boxes(dachs, out, monkeypatch):
     monkeypatch.setattr("streamdask.io.archive.rows.has_ids_of_sky", lambda rows: False)
     query = Query(ra_deg=(354, 6), dec_deg=(-10, 10), hemisphere="south")
