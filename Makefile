@@ -5,8 +5,8 @@ INSTALL ?= $(BIN)/pip install
 SOURCES := $(shell find streamdask -name '*.py' -o -name '*.toml' -o -name '*.html')
 RUN_NOTEBOOKS := $(addprefix build/,$(wildcard notebooks/*.ipynb))
 
-# Two processes fill two cores, so BLAS's own threads would only spin.
-PROCESSES ?= 2
+# A third process fills two cores while another waits for a server. BLAS's own threads would only spin.
+PROCESSES ?= 3
 PYTEST = OMP_NUM_THREADS=1 $(1)/pytest --numprocesses $(PROCESSES) --dist loadgroup --no-loadscope-reorder
 # glibc would hand each large array back to the system, and a virtual machine is slow to map it again.
 export GLIBC_TUNABLES ?= glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=1073741824:glibc.malloc.hugetlb=1

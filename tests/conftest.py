@@ -1,4 +1,6 @@
+import copy
 import gc
+import hashlib
 import os
 import runpy
 import shutil
@@ -59,6 +61,26 @@ def m68_with_maps(m68):
     return m68.replace({"survey.dust_file": dust, "survey.m10_file": m10, "population.isochrone_file": isochrones})
 
 
+@pytest.fixture(scope="session", autouse=True)
+def remembered_ridges():
+    """Many tests fit the same stars, so each process keeps its ridges, by all that they depend on."""
+    from streamdask._utils.memo import _contents
+    from streamdask.simulation.galaxy_ridge import RidgeMaker
+
+    ridges, compute = {}, RidgeMaker.at
+
+    def at(maker, offsets):
+        if "digest" not in vars(maker):
+            vars(maker)["digest"] = hashlib.sha256(b"".join(_contents(maker))).digest()
+        if (key := (maker.digest, offsets.tobytes())) not in ridges:
+            ridges[key] = compute(maker, offsets)
+        return copy.deepcopy(ridges[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(RidgeMaker, "at", at)
+        yield
+
+
 @pytest.fixture
 def blank_figures(monkeypatch):
     """A report's figures are plotted but not rendered, which takes a second or two. For tests that look at none."""
@@ -84,7 +106,7 @@ def page():
 
 # One process runs all of such a folder, since its files share costly fixtures. Any other file is a group of its own.
 WHOLE_FOLDERS = ("parallel", "census", "calibration")
-# The longest groups go first, so that neither of two processes is left alone with one at the end.
+# The longest groups go first, so that no process is left alone with one at the end.
 LONGEST = (
     *("test_notebooks", "parallel", "census", "test_measure", "test_inference", "test_field_search", "test_docstrings"),
     *("test_docs", "test_commands", "calibration", "test_limits", "test_init", "test_installed", "test_selection"),
