@@ -213,7 +213,10 @@ def count_table(counts: Sequence[tuple[str, int]]) -> list[tuple[str, ...]]:
 
 
 def summary_counts(summary: Summary) -> list[tuple[str, ...]]:
-    return count_table([(entry["step"], entry["stars"]) for entry in summary["counts"]])
+    """Unless control strips measured a list's foreground, the headline does not cut to the main component."""
+    has_envelope = summary.get("marginal") and (summary.get("detection") or not summary.get("foreground"))
+    marks = {"in the main component": " (fixed Galaxy only)"} if has_envelope else {}
+    return count_table([(each["step"] + marks.get(each["step"], ""), each["stars"]) for each in summary["counts"]])
 
 
 def describe_result(summary: Summary) -> str:
