@@ -26,7 +26,7 @@ SETTINGS = [
     *("query.ra_deg=[226, 242]", "query.dec_deg=[-5, 12]", "window.angle_rad=[[0.022, 0.6]]", "control.shifts_deg=[4]"),
     *("field.decoys=8", "grid.age_step_myr=100", f"query.table={DR4}"),
 ]
-RUN = ["run", "pal5", *(f"--set={each}" for each in SETTINGS), "--realisations=2", "--draws=8"]
+RUN = ["run", "pal5", *(f"--set={each}" for each in SETTINGS), "--realisations=2", "--draws=32"]
 
 
 def run(capsys, *words):

@@ -29,7 +29,7 @@ def sky(tmp_path_factory):
         (bucket := s3fs.S3FileSystem(**options)).mkdir("gaia")
         bucket.put(str(root / "hats"), "gaia/hats", recursive=True)
         asked = {"catalogue": "s3://gaia/hats", "out": root / "out", "only": ["M53", "NGC 5053", "NGC 6440"]}
-        asked |= {"overrides": SETTINGS, "draws": 16, "engine": "orbits", "storage_options": options}
+        asked |= {"overrides": SETTINGS, "draws": 48, "engine": "orbits", "storage_options": options}
         yield {row["cluster"]: row for row in census(**asked)}, losses, asked
 
 

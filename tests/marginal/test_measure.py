@@ -218,7 +218,7 @@ def test_positions_alone_are_enough(m68, stars):
 
 
 def test_a_catalogue_needs_no_statement_of_completeness(m68):
-    result = m68.measure(catalogue=m68.mock_catalogue(1400, rate=10, field_stars=100_000), realisations=4, draws=16)
+    result = m68.measure(catalogue=m68.mock_catalogue(1400, rate=10, field_stars=100_000), realisations=4, draws=96)
     marginal = result.summary["marginal"]
     assert marginal["completeness"] == {"lower": 1, "upper": 1, "stated": True}
     assert holds(marginal["age_myr"], 1400) and holds(marginal["stars_per_myr_per_arm"], 10)

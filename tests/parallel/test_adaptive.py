@@ -16,7 +16,7 @@ INPUTS = ROOT / "tests/data/release-0.3.0"
 QUICK = [*SMALL_FLAGS, "--set=grid.max_age_myr=4000", "--complete", "--draws=4", "--realisations=2"]
 WORDS = {
     "run": ["m68-paper", "--members", INPUTS / "members.csv"],
-    "census": ["--members", INPUTS / "lists", "--clusters", INPUTS / "clusters.ecsv", "--only=Pal 5"],
+    "census": ["--members", INPUTS / "lists", "--clusters", INPUTS / "clusters.ecsv", "--only=M68"],
 }
 WORDS["census"] += ["--engine=orbits", "--set=search.radius_deg=12", "--set=mass_prior.falls=false"]
 # Dies once, as one of our tasks ends. In a census that task is a part of a cluster's job, which is then lost too.
