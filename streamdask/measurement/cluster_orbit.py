@@ -31,6 +31,7 @@ from streamdask.io.cache import cached
 from streamdask.stripping.escapers import Escapers
 from streamdask.stripping.live_cluster import KEPT_PASSAGES, follow_escapers
 from streamdask.stripping.plummer import Plummer
+from streamdask.stripping.release import Library
 from streamdask.stripping.scaling import Tides
 
 
@@ -97,6 +98,10 @@ class OrbitingCluster:
         cluster = Plummer.of(self.cluster)
         key = [self._static_key, astuple(cluster)]
         return cached(Escapers, key, lambda: follow_escapers(self.galaxy.field, self.point, self.spherical, cluster))
+
+    @cached_property
+    def library(self) -> Library:
+        return Library.of(self.escapers, self.recent_path)
 
     @cached_property
     def recent_path(self) -> PastPath:

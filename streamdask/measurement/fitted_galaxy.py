@@ -25,7 +25,7 @@ from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.selector import Selector
 from streamdask.selection.track_residuals import TrackResiduals
 from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker
-from streamdask.stripping.release import Library, mean_frequency
+from streamdask.stripping.release import mean_frequency
 from streamdask.stripping.spray import past_speed
 from streamdask.stripping.thinning import PoolSource
 
@@ -174,7 +174,7 @@ def family_of(parts: Parts) -> GalaxyFamily:
 def pool_source(parts: Parts, span: tuple[float, float], overshoot: float, loss: float = 0.0) -> PoolSource:
     """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end."""
     config, reference = parts.config, family_of(parts).at(np.zeros(len(PARAMETERS)))
-    orbit, library = parts.orbiting.orbital_frequencies(config.model), Library.of(parts.orbiting.escapers)
+    orbit, library = parts.orbiting.orbital_frequencies(config.model), parts.orbiting.library
     reaching = _with_loss(overshoot * np.abs(span).max() / mean_frequency(config.model), loss)
     oldest = max(float(reaching), 1.5 * orbit.radial_period)
     return PoolSource(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), span)

@@ -17,9 +17,10 @@ from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.potential import Integrator
 from streamdask.stripping.escapers import Escapers, potential_difference
 from streamdask.stripping.laws import StrippingLaws
+from streamdask.stripping.live_cluster import KEPT_PASSAGES
 from streamdask.stripping.passage_tides import pulse_strengths
 
-_NEIGHBOURS, _CANDIDATES = 24, 4
+_NEIGHBOURS, _CANDIDATES = 6, 4
 # A star is scaled from its escaper by their ratio of ΔE, but no further than this, so that none starts far off.
 _MOST_STRETCH = 2.0
 
@@ -90,20 +91,30 @@ class PassageLaws(StrippingLaws):
 
 @dataclass(frozen=True)
 class Library:
-    """What a release needs of the escapers. Both arms serve for both, since the tide is the same on either side."""
+    """What a release needs of the escapers. Both arms serve for both, since the tide is the same on either side.
 
-    phase: Array
+    The disc tilts each passage's escapers in its own way, so the escapers lie in order of time.
+    """
+
+    phase: Array  # not wrapped, as `phase_at` gives it
     size: Array  # |ΔE| over its mean
     shapes: Array  # (n, 6): the offsets in `LocalFrame` of a star with ΔE > 0, in units of ΔE over the Galaxy's pull
 
     @classmethod
-    def of(cls, escapers: Escapers) -> Library:
+    def of(cls, escapers: Escapers, path: PastPath) -> Library:
+        """`path` is the orbit that the live cluster followed."""
+        order, sizes = np.argsort(-escapers.age, kind="stable"), np.abs(escapers.energy)
         shapes = escapers.offsets * (-escapers.arm / escapers.relative_energy)[:, None]
-        return cls(escapers.phase, np.abs(escapers.energy) / np.abs(escapers.energy).mean(), shapes)
+        return cls(phase_at(path.pericentres, escapers.age[order]), sizes[order] / sizes.mean(), shapes[order])
 
     def choose(self, rng: np.random.Generator, phases: Array, sizes: Array) -> Array:
-        """Give each star an escaper: of a few near it in phase, the nearest in relative size of ΔE."""
-        nearest = np.searchsorted(self.phase, phases % TWO_PI)
+        """Give each star an escaper: of a few near it in phase, the nearest in relative size of ΔE.
+
+        It is of the star's own passage, or of any passage if the live cluster did not run through that one.
+        """
+        own = np.rint(-phases / TWO_PI)
+        passages = np.where((own >= 0) & (own < KEPT_PASSAGES), own, rng.integers(0, KEPT_PASSAGES, len(phases)))
+        nearest = np.searchsorted(self.phase, phases + TWO_PI * (own - passages))
         candidates = (nearest + rng.integers(-_NEIGHBOURS, _NEIGHBOURS, (_CANDIDATES, len(phases)))) % len(self.phase)
         best = np.abs(self.size[candidates] - sizes).argmin(axis=0)
         return np.take_along_axis(candidates, best[None], axis=0)[0]

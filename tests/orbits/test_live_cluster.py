@@ -13,7 +13,6 @@ from streamdask.measurement.fitted_galaxy import pool_source
 from streamdask.stream import parts_of
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer, structure_notices
-from streamdask.stripping.release import Library
 from streamdask.stripping.spray import Spray
 from streamdask.stripping.thinning import Focus, Pool
 
@@ -74,7 +73,7 @@ def test_a_missing_structure_gets_stated_defaults(by_orbits):
 def sprayed(by_orbits):
     orbiting = parts_of(by_orbits).orbiting
     galaxy = GalaxyModel(orbiting.field, orbiting.observer, orbiting.point, orbiting.cluster.mass_msun)
-    library = Library.of(orbiting.escapers)
+    library = orbiting.library
     return orbiting, galaxy, Spray.draw(galaxy, orbiting.spherical, by_orbits.config.model, library, 1500, 400)
 
 

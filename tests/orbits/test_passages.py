@@ -10,7 +10,7 @@ from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.past_path import age_at, phase_at
 from streamdask.stream import parts_of
 from streamdask.stripping.passage_tides import passage_notices, passages_for
-from streamdask.stripping.release import Library, PassageLaws
+from streamdask.stripping.release import PassageLaws
 from streamdask.stripping.sampler import Sampler
 from streamdask.stripping.spray import Spray
 
@@ -26,7 +26,7 @@ def m92():
 def sprayed(m92):
     orbiting = parts_of(m92).orbiting
     galaxy = GalaxyModel(orbiting.field, orbiting.observer, orbiting.point, orbiting.cluster.mass_msun)
-    return galaxy, Spray.draw(galaxy, orbiting.spherical, m92.config.model, Library.of(orbiting.escapers), 1000, 6000)
+    return galaxy, Spray.draw(galaxy, orbiting.spherical, m92.config.model, orbiting.library, 1000, 6000)
 
 
 def by_passage(path, ages, sizes, weights=None):
@@ -60,6 +60,21 @@ def test_stars_are_faster_if_the_disc_comes_before_pericentre():
     has_crossed = nearest[:, 2] * nearest[:, 5] > 0
     assert all(speeds[has_crossed].mean() > 1.1 * speeds[~has_crossed].mean() for speeds in (live, ours))
     assert np.std(np.log(ours / live)) < 0.7 * np.std(np.log(live))
+
+
+def test_stars_leave_with_the_tilt_of_their_own_passage_and_older_ones_with_any():
+    orbiting = parts_of(Stream.load("m2")).orbiting
+    escapers, library, rng = orbiting.escapers, orbiting.library, np.random.default_rng(0)
+    phases = phase_at(orbiting.recent_path.pericentres, escapers.age)
+    passages, sizes = np.rint(-phases / (2 * np.pi)), np.abs(escapers.energy) / np.abs(escapers.energy).mean()
+
+    def tilts(heights):
+        return np.array([np.median(heights[passages == each]) for each in range(6)])
+
+    live = tilts(-escapers.arm * escapers.offsets[:, 2] / escapers.relative_energy)
+    own, older = (tilts(library.shapes[library.choose(rng, phases - turns * 2 * np.pi, sizes), 2]) for turns in (0, 6))
+    assert np.std(own - live) < 0.4 * np.std(live)
+    assert np.std(older) < 0.5 * np.std(live)
 
 
 def test_a_spray_follows_the_passages_of_the_galaxy_that_it_is_in(m92, sprayed):

@@ -65,7 +65,8 @@ class TrueStreams:
     def library(self) -> Library:
         orbiting = self.parts.orbiting
         cluster = Plummer.of(orbiting.cluster)
-        return Library.of(follow_escapers(orbiting.galaxy.field, orbiting.point, orbiting.spherical, cluster, seed=1))
+        escapers = follow_escapers(orbiting.galaxy.field, orbiting.point, orbiting.spherical, cluster, seed=1)
+        return Library.of(escapers, orbiting.recent_path)
 
     @cached_property
     def frequency_per_energy(self) -> float:
