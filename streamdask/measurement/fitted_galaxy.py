@@ -24,7 +24,7 @@ from streamdask.measurement.galaxy_samples import sample
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.selector import Selector
 from streamdask.selection.track_residuals import TrackResiduals
-from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker
+from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker, visibility
 from streamdask.stripping.release import mean_frequency
 from streamdask.stripping.spray import past_speed
 from streamdask.stripping.thinning import PoolSource
@@ -32,6 +32,8 @@ from streamdask.stripping.thinning import PoolSource
 _RIDGE_POOL, _QUIET_RIDGE_STARS = 20_000, 4 * RIDGE_STARS
 # The ridge is that of a stream old enough for stars of the mean speed to come this much further than the last star.
 _RIDGE_OVERSHOOT = 1.2
+# A stream that could fill its window much sooner is still likely to be this old, and its older stars shift the ridge.
+_LIKELY_AGE_MYR = 2000.0
 # The stream's own age is not yet known. In the same terms, these span the ages that it may have.
 _OTHER_OVERSHOOTS = np.array([0.6, 0.75, 0.9, 1.2, 1.8, 3.0])
 
@@ -75,13 +77,15 @@ class RidgeModel:
     ) -> RidgeModel:
         """Follow `count` model stars, as far from the cluster as the real `stars` lie, if those are a list's."""
         config, family, settings = parts.config, family_of(parts), parts.config.membership
-        overshoot, others = _RIDGE_OVERSHOOT, _OTHER_OVERSHOOTS
+        per_myr, others = mean_frequency(config.model) / np.abs(nodes).max(), _OTHER_OVERSHOOTS
+        overshoot = float(np.clip(_LIKELY_AGE_MYR * per_myr, _RIDGE_OVERSHOOT, others[-1]))
         if past.ages is not None:
-            reached = past.ages * past_speed(past.loss, past.ages) * mean_frequency(config.model)
-            others = np.clip(reached / np.abs(nodes).max(), *_OTHER_OVERSHOOTS[[0, -1]])
+            others = np.clip(past.ages * past_speed(past.loss, past.ages) * per_myr, *others[[0, -1]])
             overshoot = float(others[1])
         pool = pool_source(parts, (nodes[0], nodes[-1]), overshoot, past.loss).pool(_RIDGE_POOL)
-        ridges = RidgeMaker(family, pool.evenly(count, past.loss), residuals, nodes)
+        ridges = RidgeMaker(
+            family, pool.evenly(count, past.loss), residuals, nodes, visibility(parts.gaia, residuals, nodes)
+        )
         if stars is not None:
             ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
         mean, covariance = family.prior(prior or config.galaxy_prior)
