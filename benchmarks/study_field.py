@@ -26,6 +26,7 @@ from streamdask.measurement.field_model import FieldModel
 from streamdask.measurement.field_search import FieldSearch, search_field
 from streamdask.measurement.marginalisation import Marginal, marginalise
 from streamdask.measurement.mock_field import mock_field
+from streamdask.measurement.row_checks import shares_outside
 from streamdask.measurement.selected_stars import Selection
 from streamdask.measurement.summary import with_marginal
 from streamdask.selection.field_band import FieldRows
@@ -65,9 +66,9 @@ def searched(name: str, stream: Columns | None, seed: int) -> FieldSearch:
     stream = stream and {column: stream[column] for column in COLUMNS}
     for partition in mock_field(model.parts, stream, [model.band.can_reach], MAX_G, seed).partitions:
         directions_of(rows := partition().columns)
-        found.append(model.band.sift(rows))
         occupied |= occupied_cells(rows)
-    stars, in_band = zip(*found, strict=True)
+        found.append(model.band.sift(rows, occupied))
+    stars, in_band, _ = zip(*found, strict=True)
     return search_field(model, FieldRows(concatenate(list(stars)), sum(in_band), occupied), seed)
 
 
@@ -90,7 +91,9 @@ def measured(search: FieldSearch, seed: int) -> tuple[Row, Marginal]:
 
 def empty(number: int) -> Row:
     search = searched(name := CLUSTERS[number % len(CLUSTERS)], None, number)
-    return {"stream": name, "sigma": search.sigma, "detected": search.is_detected, "statistic": search.found.statistic}
+    outside = shares_outside(search.sample, search.model.mock_candidates(search.bins), search.bins)
+    row = {"stream": name, "sigma": search.sigma, "detected": search.is_detected, "statistic": search.found.statistic}
+    return row | {"outside": max(outside.values()), "notices": [each.code for each in search.notices]}
 
 
 def with_stream(perturbed: bool, number: int) -> Row:
@@ -124,6 +127,7 @@ def describe(kind: str, rows: list[Row]) -> None:
     if kind == "empty":
         chance = stats.kstest(sigmas, "norm").pvalue
         print(f"σ is {sigmas.mean():.2f} ± {sigmas.std(ddof=1):.2f}; Kolmogorov–Smirnov p = {chance:.2f}")
+        print(f"At most {max(row['outside'] for row in rows):.1%} of mock members lie outside the candidates' range")
     elif kind == "real":
         for row in rows:
             print("{stream}: {sigma:.1f}σ, {found} of {listed} found; N_T {rate}; as a list {as_list}".format(**row))

@@ -13,6 +13,7 @@ from streamdask.errors import Notice
 from streamdask.inference.count_priors import ForegroundPrior, trust_in
 from streamdask.inference.goodness_of_fit import FAILED_FIT, POOR_FIT
 from streamdask.measurement.count_fit import CountFit
+from streamdask.measurement.row_checks import FAILING_CODES
 from streamdask.measurement.selected_stars import Selection, fitted_stars
 from streamdask.report.text import MISFIT_LABELS, describe_misfit
 from streamdask.stripping.laws import cluster_mass
@@ -81,7 +82,7 @@ def _inputs(case: Case) -> Iterator[Finding]:
         if each.code == "window_not_covered":
             yield Finding(each.code, str(each), not case.config.search.has_area)
         elif each.code != "unknown_completeness":
-            yield Finding(each.code, str(each))
+            yield Finding(each.code, str(each), each.code in FAILING_CODES)
 
 
 def _population(case: Case) -> Iterator[Finding]:
@@ -200,6 +201,15 @@ def check_galaxy(summary: Summary, config: Config) -> Iterator[Finding]:
             f"{fit['model_error']:.0%} of the distance along it."
         )
         yield Finding("no_galaxy_fits", text, True)
+    # The fit holds the members' colours within a limit, so stars that reach it ask for more.
+    colour, most = fit["colour"], config.membership.max_colour_scatter_mag
+    if colour and max(abs(colour["shift_mag"]), colour["scatter_mag"]) >= most:
+        text = (
+            f"The stars' colours miss the cluster's isochrone, or scatter about it, by {most:g} mag or more. Either "
+            "many are field stars, or the isochrone's age or metallicity is wrong, and the mass loss rests on it. "
+            "Check [population], and whether the magnitudes are --dereddened."
+        )
+        yield Finding("off_isochrone", text, True)
 
 
 def _detection(case: Case) -> Iterator[Finding]:
@@ -275,19 +285,6 @@ def _membership(case: Case) -> Iterator[Finding]:
             "purity_from_probabilities",
             f"The list's own probabilities make about {share:.0%} of its stars foreground, which lowers the mass "
             "loss. If you know better, set search.purity.",
-        )
-
-
-def _colours(case: Case) -> Iterator[Finding]:
-    """The fit holds the members' colours within a limit, so stars that reach it ask for more."""
-    colour, most = case.summary["galaxy_fit"]["colour"], case.config.membership.max_colour_scatter_mag
-    if colour and max(abs(colour["shift_mag"]), colour["scatter_mag"]) >= most:
-        yield Finding(
-            "off_isochrone",
-            f"The stars' colours miss the cluster's isochrone, or scatter about it, by {most:g} mag or more. Either "
-            "many are field stars, or the isochrone's age or metallicity is wrong, and the mass loss rests on it. "
-            "Check [population], and whether the magnitudes are --dereddened.",
-            True,
         )
 
 
@@ -451,7 +448,6 @@ CHECKS: tuple[tuple[Callable[[Case], Iterator[Finding]], tuple[str, ...]], ...] 
     (_completeness, (*_MEASUREMENTS, "limit")),
     (_widths, _MARGINAL),
     (_membership, ("list",)),
-    (_colours, ("list",)),
     (_draws, (*_MARGINAL, "limit")),
     (_priors, _MEASUREMENTS),
     (_prior_of_limit, ("limit",)),

@@ -142,6 +142,11 @@ class FieldModel:
         shares = np.bincount(index[passing] * CLASSES + of_mocks, moved.weights[passing], size * CLASSES)
         return of_rows, shares.reshape(size, CLASSES) / np.maximum(totals, 1e-300)[:, None]
 
+    def mock_candidates(self, bins: AngleBins) -> Sample:
+        """Return the mock members in some bins that would be candidates, in any Galaxy of the prior."""
+        moved = self.mocks_in_any_galaxy.about(self.band.locus, generator(0, 0, 3, Purpose.SEARCH))
+        return moved.take(bins.hold(moved.observations.places) & self.band.locus.holds(moved.observations))
+
     def _as_field(self, rows: Sample) -> Sample:
         """Weigh down a crowded strip of the band. A stream that outnumbers the field would be learnt as field."""
         stars, half = rows.observations, self.band.half_width_deg

@@ -19,6 +19,7 @@ from streamdask.inference.detection import Found, RidgeSearch, significance
 from streamdask.inference.field_likelihood import field_shapes, shrunk_amplitudes
 from streamdask.inference.score import CLASSES, Sample, along
 from streamdask.io.search_files import build_search_area
+from streamdask.measurement import row_checks
 from streamdask.measurement.field_model import FieldModel
 from streamdask.measurement.member_counts import bins_over
 from streamdask.parallel.cluster import map_in_order
@@ -32,7 +33,8 @@ from streamdask.survey.known_clusters import known_clusters
 _BINS, _CELLS_ACROSS, _PROBES_ALONG = 24, 96, 16
 # The field is taken to change no faster than this across the stream, or it would take the stream in.
 _BUMP_WIDTHS, _NARROWEST_BUMP_DEG = 6.0, 1.5
-_INFORMATION_KEPT = 0.93  # The classes of score that hold the rest are left out of the search, which speeds it.
+# The classes of score that hold the rest of the information are left out to speed the search, unless its stars are few.
+_INFORMATION_KEPT, _FEW_STARS = 0.93, 1000
 _CLUMP_CLASSES = 2  # Clumps are sought in the classes from this one up.
 _LEAST_COVERED, _MOST_CANDIDATES_OF_A_FIELD, _FEWEST_CANDIDATES = 0.9, 0.5, 30
 _LEAST_FIELD_WIDTHS = 12.0  # The field must be this many of the stream's 1σ widths across.
@@ -114,8 +116,10 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
         density = (amplitudes / totals)[index, classes] * shapes[index, classes, cells_across(model, across)]
         odds = shares[index, classes] / density
 
-        information = np.sum(model.templates(bins)[-2, :, None] ** 2 * shares**2 / amplitudes, axis=0)
-        lowest = int(np.sum(np.cumsum(information) <= (1 - _INFORMATION_KEPT) * information.sum()))
+        covered = counted.mean(axis=1)
+        information = (covered * model.templates(bins)[-2]) ** 2 @ (shares**2 / amplitudes)
+        is_poor = np.cumsum(information) <= (1 - _INFORMATION_KEPT) * information.sum()
+        lowest = int(np.sum(is_poor & (np.cumsum(np.bincount(classes, minlength=CLASSES)[::-1])[::-1] > _FEW_STARS)))
         exposure = counted * shares[:, lowest:].sum(axis=1, keepdims=True)
         kept, best = classes >= lowest, classes >= max(lowest, CLASSES // 2)
         kept[best] = ~is_companion(stars["direction"][best], odds[best])
@@ -127,9 +131,14 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
             decoys.append(each)
             advance(1)
     counted_rows = take(rows.stars, area.covers(rows.stars["ra"], rows.stars["dec"]))
-    quality = _quality_share(counted_rows, config.field.quality_share, config.query.max_ruwe)
+    quality = row_checks.quality_share(counted_rows, config.field.quality_share, config.query.max_ruwe)
     if sum(not each.is_known for each in area.masks) >= MOST_CLUMPS:
         notices.append(_TOO_CLUMPY)
+    notices += row_checks.lacking_values(rows)
+    notices += row_checks.earlier_cuts(sample, model.mock_candidates(bins), bins)
+    if config.search.completeness is None:
+        area_deg2 = band.area_deg2 * area.covers(band.points["ra"], band.points["dec"]).mean()
+        notices += row_checks.sparseness(rows, area_deg2, selector.max_g)
     masks = list(area.masks)
     return FieldSearch(
         model, cuts, bins, stars, sample, counted, odds, quality, masks, notices, found, np.array(decoys)
@@ -244,8 +253,8 @@ def _covered_angles(model: FieldModel, rows: FieldRows, area: FieldArea) -> tupl
         )
     if usable.sum() < 10:
         raise StreamdaskError(
-            f"The rows leave no field beside the stream. Give those within {band.half_width_deg:.0f}° of its track, or "
-            "give a member list as --members."
+            f"The rows leave no field beside the stream. Give those within {band.half_width_deg:.0f}° of its track, "
+            "with their colours, parallaxes and motions, or give a member list as --members."
         )
     text = (
         f"The rows cover the stream and the field beside it along {share:.0%} of the window. The fit of the field "
@@ -276,13 +285,3 @@ def _without_clumps(model: FieldModel, area: FieldArea, stars: Columns, among: A
         clump = Circle(f"a clump at α = {ra:.2f}°, δ = {dec:.2f}°", ra, dec, radius, False)
         area = replace(area, masks=(*area.masks, clump))
     return area, area.covers(stars["ra"], stars["dec"])
-
-
-def _quality_share(candidates: Columns, usual: float, max_ruwe: float) -> float:
-    """Return the share of the members that pass the quality cuts. The candidates show it, unless they were cut before.
-
-    A flag that never varies, as in a plain mock, has cut nothing.
-    """
-    ruwe = candidates.get("ruwe", np.zeros(1))
-    was_cut = np.ptp(ruwe) > 0 and not np.any(ruwe >= max_ruwe)
-    return min(float(candidates["is_good"].mean()), usual if was_cut else 1.0)

@@ -211,6 +211,7 @@ def _record(parts: Parts, maker: DrawMaker, counted: CountedStars, loss: LossDra
         "max_g": selector.max_g,
         "seed": maker.seed,
         "stars_per_draw": maker.stars,
+        "focus": _checksum(*(each / np.abs(each).max() for each in maker.focus)),
         "main_component_only": maker.cuts.main_component_only,
         "search_area": _checksum(_covered(maker)),
         "stars": _checksum(counts.lower, counts.upper, counts.stars, counts.foreground),

@@ -33,8 +33,7 @@ from streamdask.selection.field_band import FieldBand, FieldRows
 from streamdask.selection.preselection import NEEDED_COLUMNS
 from streamdask.selection.raw_rows import BandSelection, RawSelection
 from streamdask.selection.selector import Selector
-
-_FOR_A_FIELD = ("parallax", "pmra", "pmdec", "bp_rp")
+from streamdask.selection.sky_coverage import MEASURED_COLUMNS
 
 
 class RawCatalogue:
@@ -76,7 +75,7 @@ class RawCatalogue:
 
         skies = [sky_ranges(band.footprint.query, band.can_reach) for _, band in streams if self._tiled]
         catalogue = self._whole or self._open(partial(self._tiles_in, skies))
-        if missing := [name for name in _FOR_A_FIELD if name not in catalogue.names]:
+        if missing := [name for name in MEASURED_COLUMNS if name not in catalogue.names]:
             raise StreamdaskError(
                 f"The fit of the field needs the rows' {', '.join(missing)}. Give all Gaia's columns."
             )

@@ -29,6 +29,8 @@ _QUANTILES = (0.5, 0.5 - ONE_SIGMA / 2, 0.5 + ONE_SIGMA / 2)
 # These causes of error are priors, which the stars can hardly narrow.
 _PRIORS = ("list", "stripping_model", "mass_function")
 _PER_ARM = "mass_loss_msun_per_myr_per_arm"
+# With no stream these say nothing, so the headline leaves them null.
+_OF_A_DETECTION = ("age_myr", "mass_lost_msun", "mass_at_accretion_msun", "accretion_radius_kpc", "peaks")
 _OF_THE_GRID = (
     *("n_stars", "age_myr", "stars_per_myr_per_arm", _PER_ARM, "mass_lost_msun", "accretion_radius_kpc", "joint"),
     *("goodness_of_fit", "track", "width", "misfit", "stray_share", "foreground", "grid"),
@@ -107,6 +109,10 @@ def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection
         _PER_ARM: described(posterior.log_rate.plus(*lost.mass), mass),
         "bright_stars_per_myr_per_arm": described(posterior.log_rate.plus(*lost.bright), 1.0)
         | {"absolute_g": parts.config.mass_prior.bright_absolute_g},
+        "if_complete": {
+            "stars_per_myr_per_arm": described(posterior.log_rate_if_complete, 1.0),
+            _PER_ARM: described(posterior.log_rate_if_complete.plus(*lost.mass), mass),
+        },
         "mass_function": _mass_function(lost, mass),
         "mass_falls": marginal.mass_falls,
     }
@@ -196,8 +202,8 @@ def credible(logarithm: Distribution, scale: float) -> dict[str, float]:
 
 
 def _with_headline(case: Case) -> dict[str, Any]:
-    found = verdict(case)
-    return {**case.summary, "headline": {"method": case.method, **case.block, **found}} | found
+    found, unmeasured = verdict(case), dict.fromkeys(_OF_A_DETECTION if case.kind == "limit" else ())
+    return {**case.summary, "headline": {"method": case.method, **case.block, **unmeasured, **found}} | found
 
 
 def _block(

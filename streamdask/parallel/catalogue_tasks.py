@@ -56,7 +56,8 @@ def _joined(parts: Sequence[Candidates]) -> Candidates:
     counts = [*totals.items(), ("without repeated rows", len(stars["ra"]))]
     fields = [part.field for part in parts if part.field is not None]
     field = drop_repeats(concatenate(fields)) if fields else None
-    return Candidates(stars, counts, control, parts[0].occupied, field, sum(part.in_band for part in parts))
+    in_band, incomplete = sum(part.in_band for part in parts), sum(part.incomplete for part in parts)
+    return Candidates(stars, counts, control, parts[0].occupied, field, in_band, incomplete)
 
 
 def _select_from_partitions(catalogue: Catalogue, selections: _Selections) -> Iterator[tuple[int, _Selected]]:

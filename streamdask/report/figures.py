@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def posterior(result: ResultLike, ax: Axes | None = None) -> Axes:
     'stream age T (Gyr)'
     """
     ax, marginal = _axes(ax), result.marginal
-    age, headline = result.summary["headline"]["age_myr"], result.posterior if marginal is None else marginal
+    age, headline = _age(result), result.posterior if marginal is None else marginal
     ages, main, ends = headline.age.values, headline.age_density.values, [age["lower_95"], age["upper_95"]]
     if age["is_lower_limit"]:
         inside, label = ages >= age["lower_95"], "above the lower limit"
@@ -53,8 +53,11 @@ def posterior(result: ResultLike, ax: Axes | None = None) -> Axes:
     if result.summary["joint"]:
         fixed, joint, paper = (result.posterior[name].values for name in ("age", "age_density", "paper_age_density"))
         if marginal is not None:
-            ax.plot(fixed / 1000, 1000 * joint, color=GREY, lw=1, label="fixed Galaxy")
-        ax.plot(fixed / 1000, 1000 * paper, color=VERMILION, ls="--", lw=1.2, label="the paper's method")
+            ax.plot(
+                fixed / 1000, 1000 * joint, color=GREY, lw=1, label=_marked("fixed Galaxy", result.summary["joint"])
+            )
+        label = _marked("the paper's method", result.summary["paper_method"])
+        ax.plot(fixed / 1000, 1000 * paper, color=VERMILION, ls="--", lw=1.2, label=label)
         ends += list(np.quantile(fixed, [0.00025, 0.99975], weights=joint + paper, method="inverted_cdf"))
     times = result.plot_data.pericentres / 1000
     ax.plot(times, np.ones_like(times), "|", color=GREY, ms=12, transform=ax.get_xaxis_transform(), label="pericentres")
@@ -91,7 +94,7 @@ def density(result: ResultLike, ax: Axes | None = None) -> Axes:
     'stars per rad'
     """
     ax, bins, is_marginal = _axes(ax), result.plot_data.marginal or result.plot_data, result.marginal is not None
-    counts, best = bins.counts, result.summary["headline"]["age_myr"]["map"]
+    counts, best = bins.counts, _age(result)["map"]
     centres, widths = (bins.lower + bins.upper) / 2, bins.upper - bins.lower
     stream, foreground = bins.stream / widths, bins.foreground / widths
     merged = 1 if is_marginal else max(2, round(_STARS_PER_BAR * len(counts) / counts.sum()))
@@ -141,7 +144,7 @@ def age_and_rate(result: ResultLike, ax: Axes | None = None) -> Axes:
     ax.contourf(ages, rates, table.values.T, [levels[0] * 0.999, levels[1], 1.0], colors=["#b3d5e8", BLUE])
     for colour, label in ((BLUE, "68%"), ("#b3d5e8", "95%")):
         ax.plot([], [], "s", color=colour, label=label)
-    if result.summary["headline"]["age_myr"]["is_lower_limit"]:
+    if _age(result)["is_lower_limit"]:
         ax.plot([], [], " ", label="older ages are not excluded")
     rows, columns = np.nonzero(table.values >= levels[0])
     ax.set(
@@ -302,6 +305,15 @@ def _against_track(selection: StarData, ax: Axes, coordinates: Callable[[Columns
     _scatter(selection, ax, coordinates)
     ax.plot(*np.where(shown, [x, y], np.nan), color=BLUE, lw=1, label="the cluster's orbit")
     return ax
+
+
+def _age(result: ResultLike) -> dict[str, Any]:
+    """The age of the headline's method, which is there even if no stream was detected."""
+    return result.summary[result.summary["headline"]["method"]]["age_myr"]
+
+
+def _marked(label: str, block: dict[str, Any]) -> str:
+    return label if block["reliable"] else f"{label}, withdrawn"
 
 
 def _labelled(ax: Axes, x: str, y: str) -> Axes:

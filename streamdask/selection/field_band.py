@@ -14,24 +14,28 @@ from streamdask.inference.score import MOST_CHI_SQUARED, Locus, Sample
 from streamdask.selection.colour_magnitude import colour_residuals
 from streamdask.selection.footprint import Footprint
 from streamdask.selection.quality import quality_cuts
+from streamdask.selection.sky_coverage import in_cells, is_complete
 from streamdask.selection.star_cuts import StarCuts
 from streamdask.selection.track_residuals import TrackResiduals
 from streamdask.survey.gaia import Gaia
 
 QUALITY_FLAGS = ("ruwe", "visibility_periods_used", "duplicated_source")
-_PROBE_SPACING_DEG, _ZERO_POINT_MAS = 0.4, 0.1
+_PROBE_SPACING_DEG, _ZERO_POINT_MAS, _COMPLETE_G = 0.4, 0.1, 20.0
 
 
 @dataclass(frozen=True)
 class FieldRows:
     """A catalogue's candidates, among `in_band` rows. `covered` marks the cells of sky that it has rows in.
 
-    The column `is_good` says whether a candidate passes the quality cuts.
+    The column `is_good` says whether a candidate passes the quality cuts. Of the rows, `incomplete` lack a value that
+    the fit needs, although others in their cell have it. A download `is_planned` if `query` chose its limits.
     """
 
     stars: Columns
     in_band: int
     covered: Array
+    incomplete: int = 0
+    is_planned: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,14 +60,20 @@ class FieldBand:
         """Whether located stars lie in the band."""
         return self.footprint.in_window(stars) & (np.abs(self.across(stars)) < self.half_width_deg)
 
-    def sift(self, rows: Columns) -> tuple[Columns, int]:
-        """Return one partition's candidates, and the number of its rows in the band. The cheapest cuts come first."""
+    def sift(self, rows: Columns, covered: Array) -> tuple[Columns, int, int]:
+        """Return one partition's candidates, the number of its rows in the band, and that of the incomplete ones.
+
+        `covered` marks the cells in which it has complete rows. The cheapest cuts come first.
+        """
         selector, sigmas = self.residuals.selector, np.sqrt(MOST_CHI_SQUARED)
         names = ("ra", "dec", "direction", "phot_g_mean_mag", "bp_rp", "parallax", "parallax_error")
         angle, distance, offset = self.footprint.track.locate(rows["direction"])
         stars = {name: rows[name] for name in names if name in rows} | {"row": np.arange(len(angle))}
         stars |= {"angle": angle, "distance": distance, "track_offset": offset}
         in_band = self.holds(stars) & selector.bright_enough(stars)
+        # Gaia itself gives many fainter stars no motion.
+        lacking = in_band & ~is_complete(rows) & (rows["phot_g_mean_mag"] < _COMPLETE_G)
+        incomplete = int(in_cells(covered, {name: rows[name][lacking] for name in ("ra", "dec")}).sum())
         reach = sigmas * (stars.get("parallax_error", np.inf) + self.locus.spread[:, 1].max()) + _ZERO_POINT_MAS
         stars = take(stars, in_band & ~(np.abs(stars["parallax"] - 1 / distance) > reach))
         errors = self.gaia.uncertainties.of_colour(stars["phot_g_mean_mag"], np.nan_to_num(stars["bp_rp"]))
@@ -74,7 +84,7 @@ class FieldBand:
         stars = take(stars, self.footprint.in_sky_limits(stars) & self.locus.holds(self.describe(stars)))
         flags = [cut for cut in quality_cuts(selector.query) if cut.column in stars.keys() & set(QUALITY_FLAGS)]
         stars["is_good"] = np.logical_and.reduce([np.isfinite(stars["ra"]), *(cut.passes(stars) for cut in flags)])
-        return stars, int(in_band.sum())
+        return stars, int(in_band.sum()), incomplete
 
     def describe(self, stars: Columns) -> Observations:
         return self.residuals.of_stars(stars, self.gaia, self.velocity_jitter_km_s, self.locus.nodes)

@@ -28,13 +28,16 @@ class Candidates:
     occupied: Array  # the sky that all the rows cover
     field: Columns | None = None  # the candidates of the field's fit
     in_band: int = 0
+    incomplete: int = 0
 
     def covered(self, searched: Array | None) -> Array:
         """The `searched` cells are covered even if they have no row."""
         return self.occupied if searched is None else self.occupied | searched
 
     def field_rows(self, searched: Array | None) -> FieldRows | None:
-        return None if self.field is None else FieldRows(self.field, self.in_band, self.covered(searched))
+        if self.field is None:
+            return None
+        return FieldRows(self.field, self.in_band, self.covered(searched), self.incomplete, searched is not None)
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class RawSelection:
         passing, counts = self.selector.pass_quality(stars)
         sieve = self.selector.candidates(stars, passing)
         control = self.strips.candidates(stars, passing) if self.strips else []
-        field = self.band.sift(stars) if self.band else (None, 0)
+        field = self.band.sift(stars, occupied) if self.band else (None, 0, 0)
         return Candidates(sieve.stars, counts + sieve.counts, control, occupied, *field)
 
     def finish(self, found: Candidates) -> tuple[Sieve, Foreground | None, list[Notice]]:
@@ -89,4 +92,4 @@ class BandSelection:
             return Candidates(nothing, [], [], occupied)
         stars = take(rows, in_cells(self.cells, rows))
         stars = self.band.residuals.selector.reddened(stars) if dereddened else stars
-        return Candidates(nothing, [], [], occupied, *self.band.sift(stars))
+        return Candidates(nothing, [], [], occupied, *self.band.sift(stars, occupied))

@@ -15,6 +15,8 @@ from streamdask.dynamics.frames import direction
 from streamdask.selection.footprint import at_directions
 from streamdask.survey.search_area import SearchArea
 
+MEASURED_COLUMNS = ("parallax", "pmra", "pmdec", "bp_rp")
+
 _CELLS_PER_DEG = 2
 _SHAPE = (180 * _CELLS_PER_DEG, 360 * _CELLS_PER_DEG)
 # In an even field, 1 place in 500 lies more than three median gaps from the nearest star.
@@ -23,10 +25,15 @@ _REACH_DEG = (0.5, 2.0)
 _WIDEST_GAP_CELLS = 4
 
 
+def is_complete(rows: Columns) -> Array:
+    """Whether each row has those of the `MEASURED_COLUMNS` that its table has."""
+    return np.logical_and.reduce([np.isfinite(rows[name]) for name in ("ra", *MEASURED_COLUMNS) if name in rows])
+
+
 def occupied_cells(stars: Columns) -> Array:
-    """Mark the half-degree cells of (δ, α) that hold a star. Join several such maps with `|`."""
+    """Mark the half-degree cells of (δ, α) that hold a complete row. Join several such maps with `|`."""
     occupied = np.zeros(_SHAPE, bool)
-    occupied.ravel()[_cells_of(stars)] = True
+    occupied.ravel()[_cells_of(stars)[is_complete(stars)]] = True
     return np.packbits(occupied)
 
 

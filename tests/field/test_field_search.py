@@ -12,8 +12,11 @@ from streamdask.io.archive.manifest import Manifest, Request
 from streamdask.io.archive.sky import sky_ranges
 from streamdask.measurement.download_checks import band_notices
 from streamdask.measurement.field_model import FieldModel
+from streamdask.measurement.field_search import search_field
 from streamdask.measurement.mock_field import mock_field
 from streamdask.selection.control import ControlStrips
+from streamdask.selection.field_band import FieldRows
+from streamdask.selection.sky_coverage import occupied_cells
 from streamdask.stream import parts_of
 
 AGE, RATE, QUICK = 3000, 12, {"realisations": 2, "draws": 16}
@@ -27,8 +30,13 @@ def pal5():
 
 
 @pytest.fixture(scope="module")
-def band(pal5):
-    return FieldModel.of(parts_of(pal5), 20.0).band
+def model(pal5):
+    return FieldModel.of(parts_of(pal5), 20.0)
+
+
+@pytest.fixture(scope="module")
+def band(model):
+    return model.band
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +85,36 @@ def test_a_field_with_no_stream_gives_an_upper_limit(pal5, rows, tmp_path, blank
     assert 0 < summary["marginal"]["stars_per_myr_per_arm"]["upper_95"] < RATE / 3
     assert str(result).startswith("No stream of Pal 5 was detected") and not result.stars.probability.any()
     assert "field_partly_covered" in summary["warning_codes"] and not summary["paper_method"]["reliable"]
+    assert summary["headline"]["age_myr"] is None and summary["headline"]["mass_lost_msun"] is None
+    assert summary["headline"]["if_complete"]["stars_per_myr_per_arm"]["lower_95"] == 0
+
+
+def every_other(rows):
+    return np.arange(len(rows)) % 2 == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "codes"),
+    [
+        (lambda rows: rows.query("parallax < 2 and ruwe < 1.4"), set()),
+        (lambda rows: rows.assign(pmra=rows.pmra.where(every_other(rows))), {"rows_lack_values"}),
+        (lambda rows: rows.assign(bp_rp=rows.bp_rp.where(rows.ra.between(224, 234))), {"field_partly_covered"}),
+        (lambda rows: rows.query("phot_g_mean_mag < 19 or ra > 240"), {"rows_were_cut"}),
+        (lambda rows: rows[::5], {"sparse_rows"}),
+    ],
+)
+def test_rows_that_have_lost_members_say_so(model, rows, change, codes):
+    near = change(rows[rows.track_offset.abs() < 6])
+    columns = model.band.footprint.locate({name: near[name].to_numpy(float) for name in near})
+    stars, in_band, incomplete = model.band.sift(columns, covered := occupied_cells(columns))
+    search = search_field(model, FieldRows(stars, in_band, covered, incomplete), 0)
+    assert {each.code for each in search.notices} == codes
+    assert search.is_detected or codes & {"rows_were_cut", "sparse_rows"}
+
+
+def test_rows_of_positive_parallax_are_withdrawn(pal5, rows):
+    summary = pal5.measure(catalogue=rows.query("parallax > 0 and abs(angle) < 0.4"), realisations=2, draws=8).summary
+    assert summary["failed_checks"][0] == "rows_were_cut" and "cut in parallax" in summary["warnings"][0]
 
 
 def test_the_papers_selection_withdraws_what_its_foreground_can_explain(pal5, rows):
@@ -98,7 +136,7 @@ def test_a_download_holds_every_candidate_and_a_narrower_one_is_told(band, rows)
     from astropy_healpix import lonlat_to_healpix
 
     columns = {name: rows[name].to_numpy(float) for name in rows.columns.difference(["angle", "track_offset"])}
-    stars = band.sift(band.footprint.locate(columns))[0]
+    stars = band.sift(band.footprint.locate(columns), occupied_cells(columns))[0]
     ids = lonlat_to_healpix(stars["ra"] * units.deg, stars["dec"] * units.deg, 2**12, order="nested") * 2**35
     sky = sky_ranges(band.footprint.query, band.can_reach)
     limits = zones.limits_for([], sky, spare=True, band=band)

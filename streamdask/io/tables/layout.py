@@ -216,7 +216,9 @@ def _explain_absence(name: str, names: Sequence[str], sources: Mapping[str, str]
     guess = f" (perhaps '{free[nearest[0]]}')" if nearest else ""
     if not names:
         return f"{label} is empty. Check that it is the right list, and whole."
+    # Only Gaia's raw rows need errors, and member lists often lack them.
+    as_list = " If it is a member list, give it as --members." * name.endswith("_error")
     return (
-        f"No column of {label} is known as {name}. Name it with --column {name}=NAME{guess}. "
+        f"No column of {label} is known as {name}. Name it with --column {name}=NAME{guess}.{as_list} "
         f"The columns are {listed(names)}."
     )

@@ -41,7 +41,7 @@ from streamdask.studies.census.cluster_list import Entry, cause_of
 STREAM_FILE, MEMBERS_FILE = "stream.toml", "members.fits"
 ALONE, _TOGETHER = "census-alone.json", "census-together.json"
 _RESULT_FILES = (SUMMARY, "report.html", "posterior.png", "posterior.csv", "posterior.nc", "marginal.nc", "stars.csv")
-# The table uses no grid, and with the angles engine these leave a grid's noise under half of its limit.
+# Only the fixed-Galaxy results use a grid, and the table does not. Those warn if these are too few.
 _REALISATIONS = {"angles": 200, "orbits": 100}
 _HEADER = "Written by `streamdask census`. galaxy_prior.measured, if present, is what the other streams measured."
 

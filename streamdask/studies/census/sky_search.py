@@ -189,7 +189,8 @@ def _downloaded(config: Config, folder: Location, source: Source) -> RawCatalogu
 def _keep_rows(folder: Location, key: str, rows: FieldRows | None, notices: list[Notice]) -> bool:
     """Save a band's candidates, or that it has no row. Return whether it has any."""
     rows = rows if rows and rows.in_band else None
-    about = {"key": key, "in_band": rows and rows.in_band, "notices": [[each.code, each] for each in notices]}
+    counts = rows and {name: getattr(rows, name) for name in ("in_band", "incomplete", "is_planned")}
+    about = {"key": key, "counts": counts, "notices": [[each.code, each] for each in notices]}
     arrays: dict[str, Any] = {"about": np.array(json.dumps(about))}
     if rows:
         arrays |= {f"stars.{name}": each for name, each in rows.stars.items() if each.dtype != object}
@@ -208,7 +209,7 @@ def _rows_in(folder: Location, key: str) -> tuple[FieldRows | None, list[Notice]
     with suppress(BadZipFile, EOFError, KeyError, ValueError), np.load(saved, allow_pickle=False) as file:
         if (about := json.loads(file["about"].item()))["key"] == key:
             stars = {name.removeprefix("stars."): file[name] for name in file if name.startswith("stars.")}
-            rows = FieldRows(stars, about["in_band"], file["covered"]) if stars else None
+            rows = FieldRows(stars, covered=file["covered"], **about["counts"]) if stars else None
             return rows, [Notice(*pair) for pair in about["notices"]]
     return None
 
