@@ -76,7 +76,9 @@ class RidgeSearch:
         ratios = np.zeros(len(self.odds))
         members = self._members[:, np.argmax(self._statistics(best[None], ratios=ratios))]
         ratios *= members[self.bins]
-        return Found(float(heights.max()), best, members, ratios / (1 + ratios))
+        # A clump that escaped the masks lies in one bin or two, so no bin counts for more than the third best.
+        gains = np.sort(np.bincount(self.bins, np.log1p(ratios), len(members)))[-3:]
+        return Found(float(heights.max() - np.sum(gains - gains[0])), best, members, ratios / (1 + ratios))
 
     def decoy(self, found: Found, rng: np.random.Generator) -> RidgeSearch:
         """Take out a stream that was clearly found, and turn each bin of the band round by a random offset."""

@@ -33,8 +33,8 @@ from streamdask.survey.known_clusters import known_clusters
 _BINS, _CELLS_ACROSS, _PROBES_ALONG = 24, 96, 16
 # The field is taken to change no faster than this across the stream, or it would take the stream in.
 _BUMP_WIDTHS, _NARROWEST_BUMP_DEG = 6.0, 1.5
-# The classes of score that hold the rest of the information are left out to speed the search, unless its stars are few.
-_INFORMATION_KEPT, _FEW_STARS = 0.93, 1000
+# The classes of score that hold the rest are left out of the search. With them, a wide stream seems more significant.
+_INFORMATION_KEPT = 0.93
 _CLUMP_CLASSES = 2  # Clumps are sought in the classes from this one up.
 _LEAST_COVERED, _MOST_CANDIDATES_OF_A_FIELD, _FEWEST_CANDIDATES = 0.9, 0.5, 30
 _LEAST_FIELD_WIDTHS = 12.0  # The field must be this many of the stream's 1σ widths across.
@@ -118,8 +118,7 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
 
         covered = counted.mean(axis=1)
         information = (covered * model.templates(bins)[-2]) ** 2 @ (shares**2 / amplitudes)
-        is_poor = np.cumsum(information) <= (1 - _INFORMATION_KEPT) * information.sum()
-        lowest = int(np.sum(is_poor & (np.cumsum(np.bincount(classes, minlength=CLASSES)[::-1])[::-1] > _FEW_STARS)))
+        lowest = int(np.sum(np.cumsum(information) <= (1 - _INFORMATION_KEPT) * information.sum()))
         exposure = counted * shares[:, lowest:].sum(axis=1, keepdims=True)
         kept, best = classes >= lowest, classes >= max(lowest, CLASSES // 2)
         kept[best] = ~is_companion(stars["direction"][best], odds[best])

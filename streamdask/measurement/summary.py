@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from streamdask.measurement.stream_parts import Parts
 from streamdask.stripping.laws import cluster_mass
 from streamdask.survey.known_clusters import published_figures
 from streamdask.survey.mass_function import Factors, LostStars
+
+_Describe = Callable[[Distribution, float], dict[str, float]]
 
 _VERDICT = ("reliable", "warnings", "warning_codes")
 _QUANTILES = (0.5, 0.5 - ONE_SIGMA / 2, 0.5 + ONE_SIGMA / 2)
@@ -48,7 +50,7 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
         return {"value": scale * paper.rate, "error": scale * paper.rate_error}
 
     is_limit = joint.posterior.is_lower_limit or config.window.from_members
-    block = _block(joint, config, mass, None, float(np.diff(grid.tables.pericentres[:2])[0]), is_limit)
+    block = _block(joint, config, mass, None, float(np.diff(grid.tables.pericentres[:2])[0]), is_limit, credible)
     spread = np.log(block["stars_per_myr_per_arm"]["upper"] / block["stars_per_myr_per_arm"]["lower"]) / 2
     errors = {"list": np.log(joint.posterior.completeness.values).std(), "total": spread}
     summary: dict[str, Any] = {
@@ -102,17 +104,11 @@ def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection
     """Add the marginal result, and make it the headline. A study that has no grid starts from an empty summary."""
     posterior, budget, lost, mass = marginal.fit.posterior, marginal.budget, marginal.lost, parts.gaia.masses.mean
     period, is_detected = marginal.maker.source.orbit.radial_period, marginal.counted.is_detected
-    block = _block(marginal.fit, parts.config, mass, lost.mass, period, posterior.is_lower_limit)
     described = credible if is_detected else _upper_limits
+    block = _block(marginal.fit, parts.config, mass, lost.mass, period, posterior.is_lower_limit, described)
     block |= {
-        "stars_per_myr_per_arm": described(posterior.log_rate, 1.0),
-        _PER_ARM: described(posterior.log_rate.plus(*lost.mass), mass),
         "bright_stars_per_myr_per_arm": described(posterior.log_rate.plus(*lost.bright), 1.0)
         | {"absolute_g": parts.config.mass_prior.bright_absolute_g},
-        "if_complete": {
-            "stars_per_myr_per_arm": described(posterior.log_rate_if_complete, 1.0),
-            _PER_ARM: described(posterior.log_rate_if_complete.plus(*lost.mass), mass),
-        },
         "mass_function": _mass_function(lost, mass),
         "mass_falls": marginal.mass_falls,
     }
@@ -207,16 +203,22 @@ def _with_headline(case: Case) -> dict[str, Any]:
 
 
 def _block(
-    fit: CountFit, config: Config, mass: float, factors: Factors | None, period: float, is_limit: bool
+    fit: CountFit,
+    config: Config,
+    mass: float,
+    factors: Factors | None,
+    period: float,
+    is_limit: bool,
+    rates: _Describe,
 ) -> dict[str, Any]:
-    """A star weighs `mass` times the `factors`, of which a fixed Galaxy has none.
+    """A star weighs `mass` times the `factors`, of which a fixed Galaxy has none. `rates` gives intervals or limits.
 
     Only a fixed Galaxy keeps the pulses' peaks, so that its best age stands out even under a limit.
     """
     posterior, age, is_fixed = fit.posterior, fit.posterior.age, factors is None
 
-    def weighed(stars: Distribution) -> dict[str, float]:
-        return credible(stars if factors is None else stars.plus(*factors), mass)
+    def weighed(stars: Distribution, describe: _Describe = credible) -> dict[str, float]:
+        return describe(stars if factors is None else stars.plus(*factors), mass)
 
     lost, usual = weighed(posterior.log_stripped), mass * np.exp(factors.mean if factors else 0)
     at_accretion = {key: each + (key != "error") * config.cluster.mass_msun for key, each in lost.items()}
@@ -241,14 +243,14 @@ def _block(
             "youngest_allowed": posterior.youngest_allowed,
             "posterior_5_percent": least,
         },
-        "stars_per_myr_per_arm": credible(posterior.log_rate, 1.0),
-        "mass_loss_msun_per_myr_per_arm": weighed(posterior.log_rate),
+        "stars_per_myr_per_arm": rates(posterior.log_rate, 1.0),
+        "mass_loss_msun_per_myr_per_arm": weighed(posterior.log_rate, rates),
         "mass_lost_msun": lost,
         "mass_at_accretion_msun": at_accretion,
         "accretion_radius_kpc": radius | ({"value": float(fit.radius[0, age.best])} if is_fixed else {}),
         "if_complete": {
-            "stars_per_myr_per_arm": credible(if_complete, 1.0),
-            "mass_loss_msun_per_myr_per_arm": weighed(if_complete),
+            "stars_per_myr_per_arm": rates(if_complete, 1.0),
+            "mass_loss_msun_per_myr_per_arm": weighed(if_complete, rates),
         },
         "peaks": [
             {

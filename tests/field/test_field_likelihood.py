@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from streamdask.dynamics.frames import direction, separation_deg
 from streamdask.inference.clumps import find_clumps
 from streamdask.inference.count_priors import ForegroundPrior
-from streamdask.inference.detection import significance
+from streamdask.inference.detection import RidgeSearch, significance
 from streamdask.inference.field_likelihood import Cells, field_shapes
 from streamdask.inference.observations import Observations
 from streamdask.inference.score import Locus, Sample, classify
@@ -63,6 +63,20 @@ def test_the_significance_of_noise_is_standard_normal():
     sigmas = np.array([significance(each[0], each[1:]) for each in samples])
     assert abs(sigmas.mean()) < 0.06 and sigmas.std() == pytest.approx(1, abs=0.1)
     assert np.mean(sigmas > 2) == pytest.approx(stats.norm.sf(2), abs=0.01) and sigmas.max() < 4.5
+
+
+def test_stars_in_one_bin_make_no_detection_but_as_many_along_the_ridge_do():
+    def statistic(bins):
+        stars, modes = len(bins), np.full((13, 3, 1), 0.01)
+        search = RidgeSearch(
+            *(modes, np.ones(1), np.full((1, 12), 1 / 12), np.arange(12) + 0.5, np.ones((12, 8)), 4.0, bins),
+            *(bins + 0.5, np.zeros((stars, 3)), np.ones(stars), np.tile([1.0, 0, 1], (stars, 1)), np.full(stars, 9.0)),
+        )
+        return search.run(np.random.default_rng(0)).statistic
+
+    # The greatest of 24 ln(1 + 9μ) − 12μ is at μ = 17/9.
+    assert statistic(np.arange(24) % 12) == pytest.approx(24 * np.log(18) - 12 * 17 / 9, rel=0.02)
+    assert statistic(np.full(24, 5)) < 0
 
 
 def test_a_clump_is_found_and_a_dense_stream_is_not_one():
