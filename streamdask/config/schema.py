@@ -119,8 +119,8 @@ class Membership(Section):
     )
     model_error_spread: Positive = Field(default=0.7, le=3, description="the deviation of that share's logarithm")
     roughness: NonNegative = Field(
-        default=2.0,
-        description="multiplies what a linear ridge misses; with 1, the Galaxy's errors were 13% too small in mocks",
+        default=3.5,
+        description="multiplies what a linear ridge misses; with 2, the Galaxy's errors were 10% too small in mocks",
     )
     arm_shift: NonNegative = Field(
         default=0.5, description="each arm's 1σ shift on the sky, in widths, since stars' release is not exact"

@@ -28,6 +28,8 @@ _MOCK_POOL, _MOCK_STARS, _OBSERVATIONS = 60_000, 5000, 6
 # The search tries streams whose stars of the mean speed have come these shares of the way to the window's end.
 _OVERSHOOTS = np.array([0.35, 0.6, 1.2, 3.0])
 _STRIPS, _MOST_CROWDING = 16, 2.0
+# The search must only reach the true ridge. The fit's larger roughness also keeps it from trusting a slope too far.
+_ROUGHNESS = 2.0
 _MOST_MODES, _LEAST_MODE_WIDTHS = 24, 0.3
 _PROBED_SIGMAS, _PRIOR_SIGMAS, _FIELD_WIDTHS, _NARROWEST_BAND_DEG = 1.5, 2.5, 8.0, 3.0
 
@@ -76,7 +78,8 @@ class FieldModel:
             origin = np.zeros(ridges.size)
             probes = Probes.along(ridges.at, origin, ridge := ridges.at(origin), _PROBED_SIGMAS * np.eye(ridges.size))
             ridge, slopes, departures = linearise([probes], origin, ridge)
-            error = ridges.error.including(departures).scaled(float(ridges.error.prior @ ERRORS**2) ** 0.5)
+            rough = replace(ridges.error, roughness=_ROUGHNESS).including(departures)
+            error = rough.scaled(float(ridges.error.prior @ ERRORS**2) ** 0.5)
             design = np.hstack([ridges.error.smoother @ slopes, error]).reshape(len(nodes), SIZE, -1)
             # A star's usual error in proper motion counts among the widths.
             width, usual = ridges.fixed_ridge.width, parts.gaia.uncertainties.of_motion(np.array([18.5]))["pmra"][0]
