@@ -32,7 +32,7 @@ MIDDLES, SHOWN_CLASSES = (EDGES[1:] + EDGES[:-1]) / 2, slice(3, None)
 _PROBES_ACROSS, _BESIDE_WIDTHS = 2, 3.0
 _WIDTH_FACTORS = np.exp(np.arange(-3, 7) / 4.5)
 _WIDEST_CORE = 1.4  # when humps are sought; a wider one may be a hump itself
-_NEAR_WIDTHS, _MOST_FITTED = 8.0, 2500
+_NEAR_WIDTHS, _OPEN_WIDTHS, _MOST_FITTED = 8.0, (-1.0, 0.0, 1.0), 2500
 _STREAM_STARS = np.geomspace(0.5, 3e4, 90)
 
 
@@ -181,7 +181,10 @@ def _fit_galaxy(search: FieldSearch, past: Past) -> GalaxyFit:
         ridges = RidgeModel.of(model.parts, model.band.residuals, None, locus.nodes, past, RIDGE_STARS)
     centre, width = (along(stars.places, locus.nodes, each)[:, 0] for each in (search.centre, ridges.fixed_ridge.width))
     odds = search.odds * search.found.members[search.bins.index(stars.places)] + 1e-300
-    near = np.flatnonzero(np.abs(stars.values[:, 0] - centre) < _NEAR_WIDTHS * width)
+    # Where a mask hides a part of the stream's cross-section, the stars beside it would pull the ridge aside.
+    across = search.cuts.probes(stars.places, centre + np.outer(_OPEN_WIDTHS, width))
+    is_open = search.cuts.searched(across).reshape(len(_OPEN_WIDTHS), -1).all(axis=0)
+    near = np.flatnonzero(is_open & (np.abs(stars.values[:, 0] - centre) < _NEAR_WIDTHS * width))
     near = np.sort(near[np.argsort(-(odds / width)[near], kind="stable")[:_MOST_FITTED]])
     # The odds already hold the parallax. They hold the rest for a broad locus, whose place the fitted stream takes.
     log_field = locus.log_densities(stars)[:, 2:].sum(axis=1) - np.log(odds)

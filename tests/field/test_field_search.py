@@ -114,7 +114,7 @@ def test_rows_that_have_lost_members_say_so(model, rows, change, codes):
 
 def test_rows_of_positive_parallax_are_withdrawn(pal5, rows):
     summary = pal5.measure(catalogue=rows.query("parallax > 0 and abs(angle) < 0.4"), realisations=2, draws=8).summary
-    assert summary["failed_checks"][0] == "rows_were_cut" and "cut in parallax" in summary["warnings"][0]
+    assert "rows_were_cut" in summary["failed_checks"] and "cut in parallax" in " ".join(summary["warnings"])
 
 
 def test_the_papers_selection_withdraws_what_its_foreground_can_explain(pal5, rows):
