@@ -99,9 +99,8 @@ class OrbitingCluster:
         key = [self._static_key, astuple(cluster)]
         return cached(Escapers, key, lambda: follow_escapers(self.galaxy.field, self.point, self.spherical, cluster))
 
-    @cached_property
-    def library(self) -> Library:
-        return Library.of(self.escapers, self.recent_path)
+    def library(self, model: Model) -> Library:
+        return Library.of(self.escapers, self.recent_path, model)
 
     @cached_property
     def recent_path(self) -> PastPath:

@@ -178,7 +178,7 @@ def family_of(parts: Parts) -> GalaxyFamily:
 def pool_source(parts: Parts, span: tuple[float, float], overshoot: float, loss: float = 0.0) -> PoolSource:
     """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end."""
     config, reference = parts.config, family_of(parts).at(np.zeros(len(PARAMETERS)))
-    orbit, library = parts.orbiting.orbital_frequencies(config.model), parts.orbiting.library
+    orbit, library = parts.orbiting.orbital_frequencies(config.model), parts.orbiting.library(config.model)
     reaching = _with_loss(overshoot * np.abs(span).max() / mean_frequency(config.model), loss)
     oldest = max(float(reaching), 1.5 * orbit.radial_period)
     return PoolSource(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), span)

@@ -120,7 +120,7 @@ class OrbitsEngine:
     def _library(self) -> Library:
         for notice in self.notices:
             notice.warn()
-        return self.orbiting.library
+        return self.orbiting.library(self.model)
 
     def _path(self, oldest: float) -> PastPath:
         """A longer path begins with the very nodes of a shorter one, so the ages asked for change no star."""

@@ -99,21 +99,21 @@ class Library:
     phase: Array  # not wrapped, as `phase_at` gives it
     size: Array  # |ΔE| over its mean
     shapes: Array  # (n, 6): the offsets in `LocalFrame` of a star with ΔE > 0, in units of ΔE over the Galaxy's pull
+    own_passages: int  # The stars of so many of the latest passages are released like the escapers of their own.
 
     @classmethod
-    def of(cls, escapers: Escapers, path: PastPath) -> Library:
-        """`path` is the orbit that the live cluster followed."""
+    def of(cls, escapers: Escapers, path: PastPath, model: Model) -> Library:
+        """`path` is the live cluster's orbit. A calibrated `model` is a mean over passages, so its offsets are too."""
         order, sizes = np.argsort(-escapers.age, kind="stable"), np.abs(escapers.energy)
         shapes = escapers.offsets * (-escapers.arm / escapers.relative_energy)[:, None]
-        return cls(phase_at(path.pericentres, escapers.age[order]), sizes[order] / sizes.mean(), shapes[order])
+        phases, own = phase_at(path.pericentres, escapers.age[order]), KEPT_PASSAGES * (model.origin == "predicted")
+        return cls(phases, sizes[order] / sizes.mean(), shapes[order], own)
 
     def choose(self, rng: np.random.Generator, phases: Array, sizes: Array) -> Array:
-        """Give each star an escaper: of a few near it in phase, the nearest in relative size of ΔE.
-
-        It is of the star's own passage, or of any passage if the live cluster did not run through that one.
-        """
+        """Give each star an escaper: of a few near it in phase, the nearest in relative size of ΔE."""
         own = np.rint(-phases / TWO_PI)
-        passages = np.where((own >= 0) & (own < KEPT_PASSAGES), own, rng.integers(0, KEPT_PASSAGES, len(phases)))
+        is_known = (own >= 0) & (own < self.own_passages)
+        passages = np.where(is_known, own, rng.integers(0, KEPT_PASSAGES, len(phases)))
         nearest = np.searchsorted(self.phase, phases + TWO_PI * (own - passages))
         candidates = (nearest + rng.integers(-_NEIGHBOURS, _NEIGHBOURS, (_CANDIDATES, len(phases)))) % len(self.phase)
         best = np.abs(self.size[candidates] - sizes).argmin(axis=0)

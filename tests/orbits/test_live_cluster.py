@@ -73,7 +73,7 @@ def test_a_missing_structure_gets_stated_defaults(by_orbits):
 def sprayed(by_orbits):
     orbiting = parts_of(by_orbits).orbiting
     galaxy = GalaxyModel(orbiting.field, orbiting.observer, orbiting.point, orbiting.cluster.mass_msun)
-    library = orbiting.library
+    library = orbiting.library(by_orbits.config.model)
     return orbiting, galaxy, Spray.draw(galaxy, orbiting.spherical, by_orbits.config.model, library, 1500, 400)
 
 

@@ -26,7 +26,9 @@ def m92():
 def sprayed(m92):
     orbiting = parts_of(m92).orbiting
     galaxy = GalaxyModel(orbiting.field, orbiting.observer, orbiting.point, orbiting.cluster.mass_msun)
-    return galaxy, Spray.draw(galaxy, orbiting.spherical, m92.config.model, orbiting.library, 1000, 6000)
+    return galaxy, Spray.draw(
+        galaxy, orbiting.spherical, m92.config.model, orbiting.library(m92.config.model), 1000, 6000
+    )
 
 
 def by_passage(path, ages, sizes, weights=None):
@@ -63,8 +65,8 @@ def test_stars_are_faster_if_the_disc_comes_before_pericentre():
 
 
 def test_stars_leave_with_the_tilt_of_their_own_passage_and_older_ones_with_any():
-    orbiting = parts_of(Stream.load("m2")).orbiting
-    escapers, library, rng = orbiting.escapers, orbiting.library, np.random.default_rng(0)
+    orbiting = parts_of(m2 := Stream.load("m2")).orbiting
+    escapers, library, rng = orbiting.escapers, orbiting.library(m2.config.model), np.random.default_rng(0)
     phases = phase_at(orbiting.recent_path.pericentres, escapers.age)
     passages, sizes = np.rint(-phases / (2 * np.pi)), np.abs(escapers.energy) / np.abs(escapers.energy).mean()
 

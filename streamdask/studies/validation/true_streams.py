@@ -66,7 +66,7 @@ class TrueStreams:
         orbiting = self.parts.orbiting
         cluster = Plummer.of(orbiting.cluster)
         escapers = follow_escapers(orbiting.galaxy.field, orbiting.point, orbiting.spherical, cluster, seed=1)
-        return Library.of(escapers, orbiting.recent_path)
+        return Library.of(escapers, orbiting.recent_path, self.parts.config.model)
 
     @cached_property
     def frequency_per_energy(self) -> float:
