@@ -39,7 +39,7 @@ QUANTITIES = ("age", "rate", *GALAXY_QUANTITIES)
 _STARS, _AT_AGE_MYR = np.array([100.0, 1000.0]), 3000.0
 # Rules that look only at the list, as these do, leave a posterior's coverage as it is. A list is *short* if its stars
 # lie this much nearer to the cluster than an old stream's.
-_FEWEST_STARS, _SHORT, _ATTEMPTS = 25, 0.55, 200
+_FEWEST_STARS, _SHORT, _ATTEMPTS = 25, 0.55, 500
 
 
 @dataclass(frozen=True)
