@@ -44,12 +44,14 @@ def holds(quantity, truth):
     return quantity["lower_95"] < truth < quantity["upper_95"]
 
 
-def test_a_mock_in_a_lighter_halo_gives_back_its_age_rate_and_halo(result):
+def test_a_mock_in_a_lighter_halo_gives_back_its_age_rate_and_halo(m68, stars, result):
     summary = result.summary
     marginal, halo = summary["marginal"], summary["galaxy"]["halo_mass_factor"]
     assert summary["reliable"] and not summary["joint"]["reliable"]
     assert holds(marginal["age_myr"], AGE) and holds(marginal["stars_per_myr_per_arm"], RATE)
-    assert marginal["age_myr"]["upper_95"] - marginal["age_myr"]["lower_95"] < 1500
+    # A few of the fixture's draws decide its tails, and only with 64 is the ridge fitted again for the age.
+    age = m68.measure(stars, complete=True, realisations=1, draws=64).summary["marginal"]["age_myr"]
+    assert holds(age, AGE) and age["upper_95"] - age["lower_95"] < 1500
     assert holds(halo, 0.9) and halo["error"] < 0.7 * halo["prior_error"]
     assert set(summary["joint"]) - set(marginal) == {"reliable", "warnings", "warning_codes"}
     assert f"{marginal['age_myr']['map'] / 1000:.2f} Gyr old" in str(result).splitlines()[0]
@@ -168,7 +170,7 @@ def test_field_stars_in_a_list_are_rejected_and_a_clash_with_the_stated_purity_i
     rng, field = np.random.default_rng(0), stars.assign(radial_velocity=np.nan)
     field[["ra", "dec", "pmra", "pmdec"]] += rng.standard_normal((len(field), 4)) * [1, 0.1, 5, 5]
     mixed = pd.concat([stars, field])
-    summary = m68.replace({"search.purity": 0.9}).measure(mixed, complete=True, **QUICK).summary
+    summary = m68.replace({"search.purity": 0.9}).measure(mixed, complete=True, realisations=4, draws=48).summary
     assert summary["marginal"]["foreground_share"] == pytest.approx(0.5, abs=0.04)
     assert holds(summary["marginal"]["stars_per_myr_per_arm"], RATE)
     assert (
