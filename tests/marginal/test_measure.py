@@ -46,11 +46,12 @@ def holds(quantity, truth):
 
 def test_a_mock_in_a_lighter_halo_gives_back_its_age_rate_and_halo(m68, stars, result):
     summary = result.summary
-    marginal, halo = summary["marginal"], summary["galaxy"]["halo_mass_factor"]
+    marginal = summary["marginal"]
     assert summary["reliable"] and not summary["joint"]["reliable"]
     assert holds(marginal["age_myr"], AGE) and holds(marginal["stars_per_myr_per_arm"], RATE)
     # A few of the fixture's draws decide its tails, and only with 64 is the ridge fitted again for the age.
-    age = m68.measure(stars, complete=True, realisations=1, draws=64).summary["marginal"]["age_myr"]
+    refitted = m68.measure(stars, complete=True, realisations=1, draws=64).summary
+    age, halo = refitted["marginal"]["age_myr"], refitted["galaxy"]["halo_mass_factor"]
     assert holds(age, AGE) and age["upper_95"] - age["lower_95"] < 1500
     assert holds(halo, 0.9) and halo["error"] < 0.7 * halo["prior_error"]
     assert set(summary["joint"]) - set(marginal) == {"reliable", "warnings", "warning_codes"}
