@@ -18,7 +18,7 @@ from common import SHARED
 from scipy import stats
 
 from streamdask import Stream, StreamdaskWarning
-from streamdask._utils.arrays import Columns, concatenate, take
+from streamdask._utils.arrays import Columns, take
 from streamdask._utils.progress import quietly
 from streamdask.io.tables import read_stars
 from streamdask.measurement.field_counts import count_field
@@ -67,9 +67,8 @@ def searched(name: str, stream: Columns | None, seed: int) -> FieldSearch:
     for partition in mock_field(model.parts, stream, [model.band.can_reach], MAX_G, seed).partitions:
         directions_of(rows := partition().columns)
         occupied |= occupied_cells(rows)
-        found.append(model.band.sift(rows, occupied))
-    stars, in_band, _ = zip(*found, strict=True)
-    return search_field(model, FieldRows(concatenate(list(stars)), sum(in_band), occupied), seed)
+        found.append(model.band.candidates_in(rows, occupied))
+    return search_field(model, FieldRows.joined(found, occupied), seed)
 
 
 def measured(search: FieldSearch, seed: int) -> tuple[Row, Marginal]:
@@ -93,7 +92,7 @@ def empty(number: int) -> Row:
     search = searched(name := CLUSTERS[number % len(CLUSTERS)], None, number)
     outside = shares_outside(search.sample, search.model.mock_candidates(search.bins), search.bins)
     row = {"stream": name, "sigma": search.sigma, "detected": search.is_detected, "statistic": search.found.statistic}
-    return row | {"outside": max(outside.values()), "notices": [each.code for each in search.notices]}
+    return row | {"outside": outside, "notices": [each.code for each in search.notices]}
 
 
 def with_stream(perturbed: bool, number: int) -> Row:
@@ -127,7 +126,8 @@ def describe(kind: str, rows: list[Row]) -> None:
     if kind == "empty":
         chance = stats.kstest(sigmas, "norm").pvalue
         print(f"σ is {sigmas.mean():.2f} ± {sigmas.std(ddof=1):.2f}; Kolmogorov–Smirnov p = {chance:.2f}")
-        print(f"At most {max(row['outside'] for row in rows):.1%} of mock members lie outside the candidates' range")
+        outside = max(max(row["outside"].values()) for row in rows)
+        print(f"At most {outside:.1%} of mock members lie outside the candidates' range")
     elif kind == "real":
         for row in rows:
             print("{stream}: {sigma:.1f}σ, {found} of {listed} found; N_T {rate}; as a list {as_list}".format(**row))

@@ -64,13 +64,14 @@ class StreamdaskWarning(UserWarning):
 
 
 class Notice(str):
-    """The text of a warning, with a `code` for programs to branch on."""
+    """The text of a warning, with a `code` for programs to branch on. One that `fails` withdraws the result."""
 
     code: str
+    fails: bool
 
-    def __new__(cls, code: str, text: str) -> Notice:
+    def __new__(cls, code: str, text: str, fails: bool = False) -> Notice:
         notice = super().__new__(cls, text)
-        notice.code = code
+        notice.code, notice.fails = code, fails
         return notice
 
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]

@@ -20,6 +20,8 @@ _OTHER_NAMES = _POPULAR_NAMES | {
     "2MASS-GC03": "FSR 1735",
     "AL 3": "BH 261",
     "Arp 1": "Pal 14",
+    "Arp-Madore 1": "AM 1",
+    "Arp-Madore 4": "AM 4",
     "BH 184": "Lynga 7",
     "BH 229": "HP 1",
     "Djorg 3": "NGC 6540",
@@ -37,7 +39,7 @@ _OTHER_NAMES = _POPULAR_NAMES | {
     "Pal 7": "IC 1276",
     "Pal 9": "NGC 6717",
     "Pismis 26": "Ton 2",
-    "Sagittarius 2": "Sagittarius II",
+    "Terzan 11": "Terzan 5",
     "Ton 1": "NGC 6380",
 }
 _ABBREVIATIONS = {
@@ -56,9 +58,14 @@ _ABBREVIATIONS = {
     "tucanae": "tuc",
     "vvvcl": "vvv cl",
 }
+_ROMAN_NUMERALS = {
+    tens + units: 10 * len(tens) + index
+    for tens in ("", "x")
+    for index, units in enumerate(("", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix"))
+}
 _CLUSTER_NAME = re.compile(
     r"(ngc|ic|pal|ter|arp|am|djor|e|fsr|hp|ko|koposov|laevens|liller|lynga|rup|segue|ton|whiting) \d+"
-    r"|(bh|gran|mercer|munoz|patchick|uks|vvv cl|2 mass gc) \d+|eso \d+ \d+|crater|eridanus|pyxis|sagittarius ii"
+    r"|(bh|gran|mercer|munoz|patchick|uks|vvv cl|2 mass gc) \d+|eso \d+ \d+|crater|eridanus|pyxis|sagittarius 2"
 )
 _MOST_WORDS_IN_A_NAME = 4
 
@@ -67,6 +74,7 @@ def _spelling(name: str) -> str:
     plain = unicodedata.normalize("NFKC", name).casefold().replace("ω", "omega ").replace("omega", "omega ")
     plain = re.sub(r"^(eso\W*\d+)\W*sc", r"\1 ", plain.replace("_", " "))  # ESO 280-SC06 is also ESO 280-6.
     words = re.findall(r"[^\W\d_]+|\d+", plain)
+    words[1:] = [str(_ROMAN_NUMERALS.get(word, word)) for word in words[1:]]  # as in the older papers' Palomar V
     return " ".join(str(int(word)) if word.isdecimal() else _ABBREVIATIONS.get(word, word) for word in words)
 
 

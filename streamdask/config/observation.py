@@ -35,6 +35,10 @@ class MassPrior(Section):
     unsteadiness: Positive = Field(
         default=0.2, le=2, description="the deviation of ln(the past loss over a steady one); a guess that moves little"
     )
+    significant_loss: NonNegative = Field(
+        default=0.3,
+        description="a share of today's mass; if the window's stars took less, their speeds (10% up) hardly follow N_T",
+    )
     slope: Annotated[Interval, within(-4, 3)] | None = Field(
         default=None,
         description="of dN/dm, where Kroupa's is −1.65; by default from today's, or population.slopes if that is set",

@@ -122,8 +122,18 @@ class Membership(Section):
         default=3.5,
         description="multiplies what a linear ridge misses; with 2, the Galaxy's errors were 10% too small in mocks",
     )
+    likely_age_myr: NonNegative = Field(
+        default=2000.0,
+        description="the ridge's age, if the stream could fill its window sooner; its older stars shift the ridge",
+    )
     arm_shift: NonNegative = Field(
         default=0.5, description="each arm's 1σ shift on the sky, in widths, since stars' release is not exact"
+    )
+    ripple: NonNegative = Field(
+        default=0.25, description="the ridge's own 1σ ripples, in widths, since it comes from a few stars and pulses"
+    )
+    age_effect: NonNegative = Field(
+        default=0.6, description="of the ridge's shift at each other age that the stream may have, taken as 1σ; a guess"
     )
     arm_shift_km_s: NonNegative = Field(default=1.5, description="the same in each component of velocity")
     parallax_shift_mas: NonNegative = Field(
@@ -165,6 +175,9 @@ class FieldFit(Section):
     )
     colour_error_mag: Positive = Field(
         default=0.04, le=0.5, description="of the isochrone and the dust, before the members' own colours are fitted"
+    )
+    roughness: NonNegative = Field(
+        default=2.0, description="as membership.roughness, for the search, which need only reach the true ridge"
     )
     width_error: Positive = Field(
         default=0.3, description="the prior's deviation of ln(the stream's width over the model's)"
@@ -208,6 +221,13 @@ class Trust(Section):
         default=0.15, description="in a fixed Galaxy, of stars over 3σ from the stream's motion; clean mocks have 3%"
     )
     min_stars: NonNegative = Field(default=15, description="with fewer members the prior decides the result")
+    min_core_width: NonNegative = Field(
+        default=0.5, description="over the model's; a complete member list that is narrower has lost the stream's wings"
+    )
+    max_constant_mass_loss: Positive = Field(
+        default=1.0,
+        description="over today's mass, in a result that holds it constant; the first stars were 26% faster",
+    )
     max_cluster_mass_msun: Positive = Field(
         default=1e7, description="at the stream's start; ω Cen, the heaviest cluster, has 4 million today"
     )

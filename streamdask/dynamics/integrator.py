@@ -65,6 +65,11 @@ class ForceField:
     def is_static(self) -> bool:
         return not len(self.bar) and not len(self.satellite)
 
+    @property
+    def static(self) -> ForceField:
+        """This field without the bar and the satellite."""
+        return ForceField(self.spherical, self.discs, self.flattened, self.thickness)
+
     def accelerations(self, positions: Array, times: Array | float = 0.0) -> Array:
         """The acceleration at each of the positions (n, 3), in kpc/Myr²."""
         positions = np.array(positions, float, order="C", ndmin=2)
@@ -73,8 +78,7 @@ class ForceField:
 
     def circular_speed(self, radius: float) -> float:
         """The circular speed in the plane, in kpc/Myr, without the bar and the satellite."""
-        static = ForceField(self.spherical, self.discs, self.flattened, self.thickness)
-        return float(np.sqrt(-radius * static.accelerations(np.array([radius, 0, 0]))[0, 0]))
+        return float(np.sqrt(-radius * self.static.accelerations(np.array([radius, 0, 0]))[0, 0]))
 
     def advance(self, points: Array, start: Array | float, end: Array | float, step: float) -> Array:
         """Move phase-space points (n, 6) from their start times to their end times, forwards or backwards."""

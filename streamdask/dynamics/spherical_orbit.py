@@ -1,4 +1,4 @@
-"""An orbit's period, and the pace at which a stream grows along it, from the sphere that is most like the Galaxy.
+"""An orbit's period, and the rate at which a stream grows along it, from the sphere that is most like the Galaxy.
 
 This needs no angles or actions, so it serves for plunging, resonant and chaotic orbits too.
 """
@@ -19,6 +19,7 @@ _TURNS, _SAMPLES = 30, 12_000
 _DIRECTIONS, _RADII, _QUADRATURE = 400, 96, 200
 _LEAST_ECCENTRICITY = 0.05  # The integrals below lose their digits on a circle.
 _SHIFT = 0.01
+_ENERGY_STEP = 0.002  # kpc²/Myr², which is a twentieth of a circular speed's square
 
 
 @dataclass(frozen=True)
@@ -62,12 +63,31 @@ def spherical_orbit(field: ForceField, point: Array) -> SphericalOrbit:
     return SphericalOrbit(pericentre, apocentre, float(TWO_PI / frequencies[0]), speed, abs(values[first]) / speed)
 
 
+def period_and_slope(field: ForceField, point: Array) -> Array:
+    """Return the period T, and d(ln T)/dE, of a radial orbit with a point's energy.
+
+    A period depends on little but the energy, so these say quickly how two Galaxies' orbits compare.
+    """
+    radius, radii = float(np.linalg.norm(point[:3])), np.geomspace(0.05, 4 * FARTHEST_KPC, 300)
+    climb, speed_squared = _climb(field.static, point, radii), float(point[3:] @ point[3:])
+    energies = np.interp(radius, radii, climb) + speed_squared / 2 + _ENERGY_STEP * np.array([[-1], [1]])
+    speeds = np.sqrt(2 * np.maximum(energies - climb, 0))
+    logs = np.log(-2 * np.diff(speeds) @ (np.diff(radii) / np.diff(climb)))
+    return np.array([np.exp(logs.mean()), abs(logs[1] - logs[0]) / (2 * _ENERGY_STEP)])
+
+
+def _climb(field: ForceField, point: Array, radii: Array) -> Array:
+    """The potential above that at the first of some radii, in a point's direction."""
+    outward = point[:3] / np.linalg.norm(point[:3])
+    pulls = -field.accelerations(np.outer(radii, outward)) @ outward
+    return np.append(0, np.cumsum((pulls[1:] + pulls[:-1]) / 2 * np.diff(radii)))
+
+
 def _outermost_radius(field: ForceField, point: Array) -> float:
     """How far the cluster would climb if it moved straight outwards."""
     radius = float(np.linalg.norm(point[:3]))
     radii = np.geomspace(min(radius, FARTHEST_KPC), FARTHEST_KPC, 400)
-    pulls = -field.accelerations(np.outer(radii / radius, point[:3])) @ point[:3] / radius
-    climb = np.append(0, np.cumsum((pulls[1:] + pulls[:-1]) / 2 * np.diff(radii)))
+    climb = _climb(field, point, radii)
     if not (kinetic := point[3:] @ point[3:] / 2) < climb[-1]:
         raise OrbitError(
             f"The cluster is unbound, or goes beyond {FARTHEST_KPC:.0f} kpc, in this potential. "

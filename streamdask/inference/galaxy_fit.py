@@ -34,7 +34,8 @@ _CLEAR_GAIN = 5.0  # in the logarithm of the evidence
 class GalaxyPosterior:
     """The parameters are `mean` + `root` @ (standard normal numbers).
 
-    `ridge` is the best Galaxy's, and `correction` is what the model error adds to its centre.
+    `ridge` is the best Galaxy's, and `correction` is what the model error adds to its centre. The model's stars
+    were chosen for the Galaxy at `anchor`.
     """
 
     mean: Array
@@ -46,6 +47,7 @@ class GalaxyPosterior:
     log_evidence: float
     last_step: float
     rounds: int
+    anchor: Array
 
     @property
     def has_converged(self) -> bool:
@@ -67,22 +69,23 @@ class GalaxyPosterior:
 
 def fit_galaxy(
     stars: Observations,
-    ridge_at: RidgeAt,
+    ridges_about: Callable[[Array], RidgeAt],
     parameters: int,
     errors: ModelError,
     limits: StreamLimits,
     advance: Callable[[int], None],
     start: Array | None = None,
 ) -> GalaxyPosterior:
-    """`advance` is told of each of the `ROUNDS`.
+    """`ridges_about` gives the ridges of the Galaxies near one. `advance` is told of each of the `ROUNDS`.
 
     `start` is the centre of the stars' ridge, if a search has found it.
     """
-    place, ridge = np.zeros(parameters), ridge_at(np.zeros(parameters))
+    place = anchor = np.zeros(parameters)
+    ridge = (ridge_at := ridges_about(anchor))(place)
     # Wide components find the stars even if the first Galaxy misses them by many widths.
     wide = Mixture.usual(limits, len(stars.nodes), wider=4 if start is None else 1.3)
     correction = 0 * ridge.centre if start is None else start - ridge.centre
-    fit = GalaxyPosterior(place, 0.5 * np.eye(parameters), ridge, correction, wide, 0.0, 0.0, np.inf, 0)
+    fit = GalaxyPosterior(place, 0.5 * np.eye(parameters), ridge, correction, wide, 0.0, 0.0, np.inf, 0, anchor)
     probes: list[Probes] = []
     for done in range(1, ROUNDS + 1):
         probes.append(Probes.along(ridge_at, place, ridge, steps_across(fit.root, done)))
@@ -102,11 +105,12 @@ def fit_galaxy(
         if fit.last_step < _NEAR_STEP and done > 1:
             place = fit.mean
         else:
-            place, probes = _descend(ridge_at, place, ridge, fit, slopes, members, model), []
+            place = anchor = _descend(ridge_at, place, ridge, fit, slopes, members, model)
+            ridge_at, probes = ridges_about(anchor), []
         ridge = ridge_at(place)
         advance(1)
     # The last linear step is short, or else it cannot be trusted.
-    return replace(fit, mean=fit.mean if fit.has_converged else place, rounds=done)
+    return replace(fit, mean=fit.mean if fit.has_converged else place, rounds=done, anchor=anchor)
 
 
 def log_likelihood(stars: Observations, ridge: Ridge, fit: GalaxyPosterior, model: ModelError) -> float:
@@ -168,7 +172,7 @@ def _fit_linear(
     best = replace(ridge, centre=(origin + slopes @ mean).reshape(-1, SIZE))
     evidence = members.log_likelihood - float(amplitudes @ amplitudes + np.linalg.slogdet(precision)[1]) / 2
     step = float(np.linalg.norm(np.linalg.solve(root, mean - place)))
-    return GalaxyPosterior(mean, root, best, centre - best.centre, mixture, error, evidence, step, 0), members
+    return GalaxyPosterior(mean, root, best, centre - best.centre, mixture, error, evidence, step, 0, place), members
 
 
 def _descend(

@@ -19,9 +19,7 @@ from streamdask.inference.observations import SIZE
 ERRORS = np.geomspace(0.002, 0.5, 25)
 
 _BENDS, _NODES_PER_POWER = 4, 7
-_AGE_SHARE = 0.6
-# The ridge comes from a few stars and a few pulses, so on the sky and in velocity it has ripples of its own.
-_RIPPLE_IN_WIDTHS, _NODES_PER_RIPPLE, _RIPPLED = 0.25, 4, [0, 4]
+_NODES_PER_RIPPLE, _RIPPLED = 4, [0, 4]  # The ridge ripples on the sky and in radial velocity.
 
 
 @dataclass(frozen=True)
@@ -67,10 +65,10 @@ class ModelError:
                 curves = [shift] if bend is None else [shift, *(waves * bend)]
                 columns += [np.outer(arm * curve, unit).ravel() for curve in curves]
                 is_bend += [False] + [True] * (len(curves) - 1)
-            columns += [(_AGE_SHARE * each * arm[:, None]).ravel() for each in age_effects]
+            columns += [(settings.age_effect * each * arm[:, None]).ravel() for each in age_effects]
             own = nodes[arm]
             knots = np.linspace(own[0], own[-1], 1 + max(1, len(own) // _NODES_PER_RIPPLE))
-            ripples = [_RIPPLE_IN_WIDTHS * arm * np.interp(nodes, knots, each) for each in np.eye(len(knots))]
+            ripples = [settings.ripple * arm * np.interp(nodes, knots, each) for each in np.eye(len(knots))]
             columns += [
                 (np.outer(ripple, unit) * width).ravel() for ripple in ripples for unit in np.eye(SIZE)[_RIPPLED]
             ]

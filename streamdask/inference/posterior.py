@@ -57,7 +57,7 @@ class DrawFits:
         return cls(*(np.concatenate(each) for each in zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-class RateTies(NamedTuple):
+class ConditionalRatePrior(NamedTuple):
     """Each draw assumes a loss of mass, which allows ln N_T to lie within the deviation `width` of its centre."""
 
     centres: Array
@@ -79,7 +79,7 @@ class Posterior:
         completeness: CompletenessPrior,
         prior: Prior,
         importance: Array | float = 1.0,
-        ties: RateTies | None = None,
+        ties: ConditionalRatePrior | None = None,
     ) -> None:
         self.ages, self.likelihood, self.completeness, self.prior = ages, likelihood, completeness, prior
         self._whole_edges = age_edges(ages)
@@ -288,7 +288,7 @@ class Posterior:
         return nodes[kept], table / table.sum()
 
 
-def _grouped(ties: RateTies | None, draws: Array) -> list[tuple[Array, Callable[[Array], Array]]]:
+def _grouped(ties: ConditionalRatePrior | None, draws: Array) -> list[tuple[Array, Callable[[Array], Array]]]:
     """Return masks of the fits whose `draws` allow like rates, each with the weight that they give to ln N_T."""
     if ties is None:
         return [(np.ones(len(draws), bool), np.ones_like)]

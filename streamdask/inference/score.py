@@ -62,14 +62,14 @@ class Locus:
 
 @dataclass(frozen=True)
 class Sample:
-    """Candidates, real or mock, with their observed and absolute G and their weights."""
+    """Candidates, real or mock, with their photometry and their weights."""
 
     observations: Observations
-    magnitudes: Array  # (star, observed or absolute)
+    photometry: Array  # the columns are G, M_G and BP−RP
     weights: Array
 
     def take(self, rows: Array) -> Sample:
-        return Sample(self.observations.take(rows), self.magnitudes[rows], self.weights[rows])
+        return Sample(self.observations.take(rows), self.photometry[rows], self.weights[rows])
 
 
 def classify(locus: Locus, rows: Sample, mocks: Sample) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ def classify(locus: Locus, rows: Sample, mocks: Sample) -> tuple[Array, Array]:
 
     The score is the logarithm of the ratio of their densities, from logistic regression between the two samples.
     """
-    knots = [np.quantile(each, np.linspace(0, 1, 6)) for each in (rows.observations.places, *mocks.magnitudes.T)]
+    knots = [np.quantile(each, np.linspace(0, 1, 6)) for each in (rows.observations.places, *mocks.photometry.T[:2])]
     real, mock = (_features(locus, each, knots) for each in (rows, mocks))
     some_real, some_mock = (slice(None, None, 1 + len(each) // _MOST_ROWS) for each in (real, mock))
     design, own = np.vstack([real[some_real], mock[some_mock]]), mocks.weights[some_mock]
@@ -116,10 +116,10 @@ def _features(locus: Locus, sample: Sample, knots: list[Array]) -> Array:
     (residuals, sigmas), stars = locus.standardised(sample.observations), sample.observations
     place, observed, absolute = (
         along(values, own, np.eye(len(own)))
-        for values, own in zip((stars.places, *sample.magnitudes.T), knots, strict=True)
+        for values, own in zip((stars.places, *sample.photometry.T[:2]), knots, strict=True)
     )
     residuals, sigmas = residuals[:, [1, 2, 3, 5]], sigmas[:, [1, 2, 3, 5]]
-    faintness = (sample.magnitudes[:, :1].clip(15) - 19) / 2
+    faintness = (sample.photometry[:, :1].clip(15) - 19) / 2
     gradients = [place * (residuals * sigmas)[:, [column]] for column in (1, 2)]
     terms = [residuals**2, residuals**2 * faintness, residuals, residuals * faintness]
     return np.hstack([place, observed[:, 1:], absolute[:, 1:], *gradients, *terms])

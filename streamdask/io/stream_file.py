@@ -69,5 +69,5 @@ def save_with_results(folder: Location, config: Config, sources: Mapping[str, st
 
 
 def _is_bare(name: str) -> bool:
-    """Whether a text has no folder and no suffix."""
-    return re.fullmatch(r"[^./\\~]+", name) is not None
+    """Whether a text has no folder and no suffix. The dot in "Pal. 5" starts none."""
+    return re.fullmatch(r"[^./\\~]+(\. ?\d+)?", name) is not None

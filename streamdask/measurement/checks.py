@@ -13,7 +13,7 @@ from streamdask.errors import Notice
 from streamdask.inference.count_priors import ForegroundPrior, trust_in
 from streamdask.inference.goodness_of_fit import FAILED_FIT, POOR_FIT
 from streamdask.measurement.count_fit import CountFit
-from streamdask.measurement.row_checks import FAILING_CODES
+from streamdask.measurement.mass_loss import mass_falls
 from streamdask.measurement.selected_stars import Selection, fitted_stars
 from streamdask.report.text import MISFIT_LABELS, describe_misfit
 from streamdask.stripping.laws import cluster_mass
@@ -26,7 +26,7 @@ Summary = Mapping[str, Any]
 _MISFIT_P_VALUE, _WIDTH_P_VALUE = 0.001, 0.01
 _FEWEST_EFFECTIVE_DRAWS, _MOST_FAILED_DRAWS = 2.0, 0.1
 _NOTABLE_CLUMPING, _NOTABLE_FOREGROUND = 0.4, 0.1
-_NARROW, _WIDE, _HOT = 0.5, 2.0, 4.0  # the core's width, in the model's
+_WIDE, _HOT = 2.0, 4.0  # the core's width, in the model's
 _LEAST_EXCESS = 3.0  # of stars over the field, in σ
 _MOST_CONSTANT_MASS_LOSS, _MASS_LOSS_TOLERANCE, _FAR_ABOVE_NBODY = 0.2, 2.0, 10.0
 
@@ -82,7 +82,7 @@ def _inputs(case: Case) -> Iterator[Finding]:
         if each.code == "window_not_covered":
             yield Finding(each.code, str(each), not case.config.search.has_area)
         elif each.code != "unknown_completeness":
-            yield Finding(each.code, str(each), each.code in FAILING_CODES)
+            yield Finding(each.code, str(each), each.fails)
 
 
 def _population(case: Case) -> Iterator[Finding]:
@@ -144,7 +144,7 @@ def check_misfits(summary: Summary, config: Config) -> Iterator[Finding]:
 
     cause = "The Galaxy, or the cluster's distance or motion, is not the stream file's."
     if exceeds("position", trust.max_position_misfit):
-        text = f"The stars leave the model's path by {describe_misfit(misfits['position'])}. {cause}"
+        text = f"The stars are offset from the model's track by {describe_misfit(misfits['position'])}. {cause}"
         yield Finding("position_misfit", text, True)
     if motions := [name for name in misfits if name != "position" and exceeds(name, trust.max_motion_misfit)]:
         amounts = "; ".join(f"in {MISFIT_LABELS[name]} by {describe_misfit(misfits[name])}" for name in motions)
@@ -152,12 +152,12 @@ def check_misfits(summary: Summary, config: Config) -> Iterator[Finding]:
     if width["stars_deg"] < trust.min_width_ratio * width["model_deg"] and width["narrow_p_value"] < _MISFIT_P_VALUE:
         text = (
             f"The stream is narrower than the model: {width['stars_deg']:.2f}° against {width['model_deg']:.2f}°. "
-            "The cluster's mass or the Galaxy is not the stream file's, or the list holds only the stream's core."
+            "The cluster's mass or the Galaxy is not the stream file's, or the member list holds only the core."
         )
         yield Finding("too_narrow", text, True)
 
 
-def _strays(case: Case) -> Iterator[Finding]:
+def _outliers(case: Case) -> Iterator[Finding]:
     """A fixed Galaxy counts every selected star, so it cannot stand if many of them do not move with the stream."""
     share = case.summary["stray_share"]
     if not case.summary["foreground"] and share > case.block["foreground_share"] + case.config.trust.max_stray_share:
@@ -230,10 +230,10 @@ def _detection(case: Case) -> Iterator[Finding]:
 
 def _widths(case: Case) -> Iterator[Finding]:
     fit, block = case.summary["galaxy_fit"], case.block
-    if fit["core_width"] < _NARROW:
+    if fit["core_width"] < case.config.trust.min_core_width:
         text = (
-            f"The stream is only {fit['core_width']:.2f} times as wide as the model's. Either the list holds just its "
-            "centre, or the cluster's stars leave more slowly than the model's do."
+            f"The stream is only {fit['core_width']:.2f} times as wide as the model's. Either the member list holds "
+            "just its centre, or the cluster's stars leave more slowly than the model's do."
         )
         yield Finding("too_narrow", text, case.kind == "list" and block["completeness"]["lower"] == 1)
     if fit["core_width"] > _WIDE:
@@ -245,8 +245,8 @@ def _widths(case: Case) -> Iterator[Finding]:
     if fit["core_velocity_width"] > _HOT:
         yield Finding(
             "too_hot",
-            f"The stars' motions scatter {fit['core_velocity_width']:.0f} times as much as the model's. The list "
-            "may hold another stream or much foreground, or its errors may be too small.",
+            f"The stars' motions scatter {fit['core_velocity_width']:.0f} times as much as the model's. The member "
+            "list may hold another stream or much foreground, or its errors may be too small.",
         )
 
 
@@ -277,14 +277,14 @@ def _membership(case: Case) -> Iterator[Finding]:
     elif trust < 1 and np.isfinite(listed).any():
         yield Finding(
             "probabilities_as_ranks",
-            f"The list's probabilities average only {np.nanmean(listed):.2f}, so they may just rank its stars, and "
-            f"get {trust:.0%} of the weight in its purity. If you know that, set search.purity.",
+            f"The member list's probabilities average only {np.nanmean(listed):.2f}, so they may just rank its "
+            f"stars, and get {trust:.0%} of the weight in its purity. If you know that, set search.purity.",
         )
     elif trust and (share := 1 - float(np.nanmean(listed))) > _NOTABLE_FOREGROUND:
         yield Finding(
             "purity_from_probabilities",
-            f"The list's own probabilities make about {share:.0%} of its stars foreground, which lowers the mass "
-            "loss. If you know better, set search.purity.",
+            f"The member list's own probabilities make about {share:.0%} of its stars foreground, which lowers the "
+            "mass loss. If you know better, set search.purity.",
         )
 
 
@@ -328,7 +328,7 @@ def _completeness(case: Case) -> Iterator[Finding]:
         text = "The window ends where the member list does, not where the stream does: the age is only a lower limit."
         yield Finding("window_from_members", text)
     elif is_unknown and not case.block["age_myr"]["is_lower_limit"]:
-        text = "The upper bound on the age holds only if the list's search covered the whole window."
+        text = "The upper bound on the age holds only if the member list's search covered the whole window."
         yield Finding("upper_bound_needs_search", text)
     magnitudes = (selection.field_rows.stars if selection.field_rows else fitted_stars(selection))["phot_g_mean_mag"]
     if len(magnitudes) >= 50 and (faintest := magnitudes.max()) < min(selection.selector.max_g or np.inf, 20.7) - 0.25:
@@ -387,6 +387,9 @@ def _past_mass(case: Case) -> Iterator[Finding]:
     config, age, loss = case.config, case.block["age_myr"], case.block["mass_loss_msun_per_myr_per_arm"]
     time = age["lower_95" if age["is_lower_limit"] and case.method == "marginal" else "map"]
     history, lost = config.model.mass_history, 2 * time * loss["value"]
+    least = (
+        2 * age["lower_95"] * loss["lower_95"] if age["is_lower_limit"] else case.block["mass_lost_msun"]["lower_95"]
+    )
     if history is not None:
         assumed = float(cluster_mass(np.array(time), history)) - history.mass_msun[0]
         if not 1 / _MASS_LOSS_TOLERANCE < lost / assumed < _MASS_LOSS_TOLERANCE:
@@ -397,12 +400,10 @@ def _past_mass(case: Case) -> Iterator[Finding]:
     elif (share := lost / config.cluster.mass_msun) > _MOST_CONSTANT_MASS_LOSS and not case.block.get("mass_falls"):
         text = (
             f"The fitted loss is {share:.0%} of the cluster's mass, which this result holds constant. The marginal "
-            "result lets it fall, if mass_prior.falls is true."
+            "result lets it fall, unless mass_prior.falls is false."
         )
-        yield Finding("large_mass_loss", text)
-    least = (
-        2 * age["lower_95"] * loss["lower_95"] if age["is_lower_limit"] else case.block["mass_lost_msun"]["lower_95"]
-    )
+        is_wrong = least > config.trust.max_constant_mass_loss * config.cluster.mass_msun
+        yield Finding("large_mass_loss", text, is_wrong and mass_falls(config, case.selection))
     known, heaviest = published_figures(config), config.trust.max_cluster_mass_msun
     if config.cluster.mass_msun + least > heaviest:
         text = f"The cluster would have weighed over {config.cluster.mass_msun + least:,.0f} M☉, which no cluster does."
@@ -444,7 +445,7 @@ CHECKS: tuple[tuple[Callable[[Case], Iterator[Finding]], tuple[str, ...]], ...] 
     (lambda case: check_galaxy(case.summary, case.config), _MARGINAL),
     (_foreground, ("fixed", "list")),
     (lambda case: check_misfits(case.summary, case.config), ("fixed",)),
-    (_strays, ("fixed",)),
+    (_outliers, ("fixed",)),
     (_completeness, (*_MEASUREMENTS, "limit")),
     (_widths, _MARGINAL),
     (_membership, ("list",)),

@@ -31,7 +31,7 @@ from streamdask.io.cache import cached
 from streamdask.stripping.escapers import Escapers
 from streamdask.stripping.live_cluster import KEPT_PASSAGES, follow_escapers
 from streamdask.stripping.plummer import Plummer
-from streamdask.stripping.release import Library
+from streamdask.stripping.release import EscaperLibrary
 from streamdask.stripping.scaling import Tides
 
 
@@ -89,7 +89,7 @@ class OrbitingCluster:
 
     @cached_property
     def spherical(self) -> SphericalOrbit:
-        """The orbit's period and the orbital_frequencies of its stream, in the static part of the potential."""
+        """The orbit's period and the frequencies of its stream, in the static part of the potential."""
         return cached(SphericalOrbit, self._static_key, lambda: spherical_orbit(self.galaxy.field, self.point))
 
     @cached_property
@@ -99,8 +99,8 @@ class OrbitingCluster:
         key = [self._static_key, astuple(cluster)]
         return cached(Escapers, key, lambda: follow_escapers(self.galaxy.field, self.point, self.spherical, cluster))
 
-    def library(self, model: Model) -> Library:
-        return Library.of(self.escapers, self.recent_path, model)
+    def library(self, model: Model) -> EscaperLibrary:
+        return EscaperLibrary.of(self.escapers, self.recent_path, model)
 
     @cached_property
     def recent_path(self) -> PastPath:

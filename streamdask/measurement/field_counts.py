@@ -10,8 +10,6 @@ from scipy.special import logsumexp, softmax
 from threadpoolctl import threadpool_limits
 
 from streamdask._utils.arrays import Array, take
-from streamdask._utils.progress import progress_bar
-from streamdask.inference import galaxy_fit
 from streamdask.inference.count_priors import CompletenessPrior
 from streamdask.inference.field_likelihood import Cells, FieldCounts, usual_amplitudes
 from streamdask.inference.galaxy_fit import GalaxyPosterior
@@ -19,9 +17,9 @@ from streamdask.inference.likelihood import Counts
 from streamdask.inference.membership import Mixture
 from streamdask.inference.score import CLASSES, Locus, along
 from streamdask.measurement.count_fit import CountFit
-from streamdask.measurement.field_model import MockMembers
+from streamdask.measurement.field_model import SEARCH_MAX_G, MockMembers
 from streamdask.measurement.field_search import FieldSearch, cells_across, exposures, fit_field
-from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, RidgeModel
+from streamdask.measurement.fitted_galaxy import UNKNOWN_HISTORY, GalaxyFit, RidgeModel, StreamHistory
 from streamdask.measurement.member_counts import CountedStars, with_probabilities
 from streamdask.selection.star_cuts import StarCuts
 from streamdask.simulation.galaxy_ridge import RIDGE_STARS
@@ -82,7 +80,7 @@ class CountedField(CountedStars):
         return with_probabilities(self.search.stars, chances)
 
 
-def count_field(search: FieldSearch, past: Past = UNKNOWN_PAST) -> CountedField:
+def count_field(search: FieldSearch, past: StreamHistory = UNKNOWN_HISTORY) -> CountedField:
     """Without a detection the Galaxy keeps its prior, and the best ridge of the search gives the upper limit."""
     model, config = search.model, search.model.parts.config
     with threadpool_limits(1, "blas"):
@@ -173,11 +171,12 @@ def _shown(by_cell: Array, width_factor: float) -> Array:
     return by_cell[:, SHOWN_CLASSES].sum(axis=1) @ (np.abs(MIDDLES) < 2 * width_factor)
 
 
-def _fit_galaxy(search: FieldSearch, past: Past) -> GalaxyFit:
+def _fit_galaxy(search: FieldSearch, past: StreamHistory) -> GalaxyFit:
     """Fit the candidates near the search's ridge, each against the field's density where it lies."""
     model, stars, locus = search.model, search.sample.observations, search.model.band.locus
     ridges = model.ridges
-    if past is not UNKNOWN_PAST or model.parts.config.galaxy_prior.measured:
+    is_as_searched = search.cuts.selector.max_g == SEARCH_MAX_G and not model.parts.config.galaxy_prior.measured
+    if past is not UNKNOWN_HISTORY or not is_as_searched:
         ridges = RidgeModel.of(model.parts, model.band.residuals, None, locus.nodes, past, RIDGE_STARS)
     centre, width = (along(stars.places, locus.nodes, each)[:, 0] for each in (search.centre, ridges.fixed_ridge.width))
     odds = search.odds * search.found.members[search.bins.index(stars.places)] + 1e-300
@@ -192,16 +191,14 @@ def _fit_galaxy(search: FieldSearch, past: Past) -> GalaxyFit:
     fitted = replace(stars, values=values, probabilities=np.full(len(odds), np.nan), log_field=log_field).take(near)
     limits = replace(ridges.limits, envelope_share=0.0)
     if search.is_detected:
-        with progress_bar("Fitting the Galaxy", galaxy_fit.ROUNDS) as advance:
-            arguments = ridges.at, ridges.size, ridges.error, limits, advance
-            posterior = galaxy_fit.fit_galaxy(fitted, *arguments, start=search.centre)
+        posterior = replace(ridges, limits=limits).fitted_to(fitted, search.centre)
     else:
         ridge, mixture = ridges.at(origin := np.zeros(ridges.size)), Mixture.usual(limits, len(locus.nodes))
         error = model.parts.config.membership.model_error
         posterior = GalaxyPosterior(
-            origin, np.eye(len(origin)), ridge, search.centre - ridge.centre, mixture, error, 0, 0, 0
+            origin, np.eye(len(origin)), ridge, search.centre - ridge.centre, mixture, error, 0, 0, 0, origin
         )
-    return GalaxyFit(take(search.stars, near), fitted, fitted, ridges, posterior)
+    return GalaxyFit(take(search.stars, near), fitted, fitted, ridges.about(posterior.anchor), posterior)
 
 
 def _field_beside(search: FieldSearch, classes: Array, ridge: Array, reach: Array, wanted: Array) -> Array:

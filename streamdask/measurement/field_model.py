@@ -9,13 +9,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from streamdask._utils.arrays import Array, Columns, take
+from streamdask.config.limits import checked_max_g
 from streamdask.dynamics.ridge import ridge_at_nodes
 from streamdask.errors import StreamdaskError
 from streamdask.inference.linear_ridge import Probes, linearise
 from streamdask.inference.model_error import ERRORS
 from streamdask.inference.observations import SIZE
 from streamdask.inference.score import CLASSES, Locus, Sample, along, classify
-from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, Past, RidgeModel, pool_source
+from streamdask.measurement.fitted_galaxy import UNKNOWN_HISTORY, RidgeModel, StreamHistory, pool_source
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.field_band import FieldBand
 from streamdask.selection.footprint import AngleBins
@@ -24,12 +25,11 @@ from streamdask.simulation.galaxy_ridge import RIDGE_STARS
 from streamdask.simulation.seeding import Purpose, generator
 from streamdask.stripping.release import mean_frequency
 
+SEARCH_MAX_G = 20.0
 _MOCK_POOL, _MOCK_STARS, _OBSERVATIONS = 60_000, 5000, 6
 # The search tries streams whose stars of the mean speed have come these shares of the way to the window's end.
 _OVERSHOOTS = np.array([0.35, 0.6, 1.2, 3.0])
 _STRIPS, _MOST_CROWDING = 16, 2.0
-# The search must only reach the true ridge. The fit's larger roughness also keeps it from trusting a slope too far.
-_ROUGHNESS = 2.0
 _MOST_MODES, _LEAST_MODE_WIDTHS = 24, 0.3
 _PROBED_SIGMAS, _PRIOR_SIGMAS, _FIELD_WIDTHS, _NARROWEST_BAND_DEG = 1.5, 2.5, 8.0, 3.0
 
@@ -45,13 +45,14 @@ class MockMembers:
     width: Array
     ages: Array
 
-    def about(self, locus: Locus, rng: np.random.Generator) -> Sample:
-        """Move the stars onto a locus, and scatter them to fill it."""
-        stars = self.sample.observations
+    def about(self, locus: Locus, bins: AngleBins) -> Sample:
+        """Move the stars that lie in some bins onto a locus, and scatter them to fill it."""
+        stars, rng = self.sample.observations, generator(0, 0, 3, Purpose.SEARCH)
         (centre, spread), own = locus.at(stars.places), along(stars.places, locus.nodes, self.width)
         values = stars.values + centre + np.sqrt(np.maximum(spread**2 - own**2, 0)) * rng.standard_normal(own.shape)
         colours = stars.colours + rng.normal(locus.colour_shift, locus.colour_scatter, len(own))
-        return replace(self.sample, observations=replace(stars, values=values, colours=colours))
+        moved = replace(self.sample, observations=replace(stars, values=values, colours=colours))
+        return moved.take(bins.hold(stars.places))
 
 
 @dataclass(frozen=True)
@@ -69,16 +70,19 @@ class FieldModel:
 
     @classmethod
     def of(cls, parts: Parts, max_g: float | None) -> FieldModel:
-        """The search ignores what other streams measured of the Galaxy, so that a detection rests on no other."""
-        config, residuals = parts.config, TrackResiduals(parts.selector("members", max_g))
+        """The search ignores what other streams measured of the Galaxy, so that a detection rests on no other.
+
+        Its ridges are those of the stars at G < `SEARCH_MAX_G`, so that one download serves any `max_g`.
+        """
+        config, residuals = parts.config, TrackResiduals(parts.selector("members", SEARCH_MAX_G))
         prior = config.galaxy_prior.model_copy(update={"measured": None})
         nodes = nodes_over(np.concatenate([np.linspace(*piece, 50) for piece in config.window.angle_rad]))
         with threadpool_limits(1, "blas"):
-            ridges = RidgeModel.of(parts, residuals, None, nodes, UNKNOWN_PAST, RIDGE_STARS, prior)
+            ridges = RidgeModel.of(parts, residuals, None, nodes, UNKNOWN_HISTORY, RIDGE_STARS, prior)
             origin = np.zeros(ridges.size)
             probes = Probes.along(ridges.at, origin, ridge := ridges.at(origin), _PROBED_SIGMAS * np.eye(ridges.size))
             ridge, slopes, departures = linearise([probes], origin, ridge)
-            rough = replace(ridges.error, roughness=_ROUGHNESS).including(departures)
+            rough = replace(ridges.error, roughness=config.field.roughness).including(departures)
             error = rough.scaled(float(ridges.error.prior @ ERRORS**2) ** 0.5)
             design = np.hstack([ridges.error.smoother @ slopes, error]).reshape(len(nodes), SIZE, -1)
             # A star's usual error in proper motion counts among the widths.
@@ -90,18 +94,19 @@ class FieldModel:
         locus = Locus(nodes, ridge.centre, spread, 0.0, config.field.colour_error_mag)
         needed = np.quantile(_PRIOR_SIGMAS * spread[:, 0] + _FIELD_WIDTHS * width[:, 0], 0.75)
         half = config.field.half_width_deg or float(np.clip(needed, _NARROWEST_BAND_DEG, 0.8 * BAND_DEG))
+        residuals = TrackResiduals(replace(residuals.selector, max_g=checked_max_g(max_g)))
         band = FieldBand(residuals, parts.gaia, locus, half, config.membership.velocity_jitter_km_s)
         return cls(parts, ridges, band, design @ axes[:count].T, sizes[:count])
 
     @cached_property
     def mocks_in_any_galaxy(self) -> MockMembers:
-        return self.mocks(self.ridges.prior_mean, UNKNOWN_PAST)
+        return self.mocks(self.ridges.prior_mean, UNKNOWN_HISTORY)
 
-    def mocks(self, offsets: Array, past: Past) -> MockMembers:
+    def mocks(self, offsets: Array, past: StreamHistory) -> MockMembers:
         """Follow and observe a stream in one Galaxy. If its age is not known, it just fills the window."""
         nodes, band, rng = self.band.locus.nodes, self.band, generator(0, 0, 2, Purpose.SEARCH)
-        pool = pool_source(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1]).pool(_MOCK_POOL)
-        spray = pool.evenly(_MOCK_STARS, past.loss)
+        source = pool_source(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1], offsets=offsets)
+        spray = source.pool(_MOCK_POOL).evenly(_MOCK_STARS, past.loss)
         galaxy = self.ridges.ridges.family.at(offsets)
         stars = spray.follow(galaxy, spray.past_path(galaxy))
         sky = galaxy.observer.to_sky(stars.points)
@@ -111,7 +116,8 @@ class FieldModel:
         if len(rows) < 100:
             raise StreamdaskError("Hardly any of the model's stars lie in the window. Check window.angle_rad.")
         # The cut in age is soft, so that a place which so young a stream would not reach still has its youngest stars.
-        younger = 1 / (1 + (stars.ages / (self._ages[2] if past.ages is None else past.ages[1])) ** 12) + 1e-9
+        age = self._ages[2] / source.growth.speed if past.ages is None else past.ages[1]
+        younger = 1 / (1 + (stars.ages / age) ** 12) + 1e-9
         centre, width = ridge_at_nodes(angles[rows], values[rows], (stars.weights * younger)[rows], nodes)
 
         rows = np.repeat(rows, _OBSERVATIONS)
@@ -137,8 +143,7 @@ class FieldModel:
 
     def classified(self, locus: Locus, rows: Sample, mocks: MockMembers, bins: AngleBins) -> tuple[Array, Array]:
         """Return the rows' classes of score, and the share of each bin's members that are candidates of each class."""
-        moved = mocks.about(locus, generator(0, 0, 3, Purpose.SEARCH))
-        moved = moved.take(bins.hold(moved.observations.places))
+        moved = mocks.about(locus, bins)
         index, size = bins.index(moved.observations.places), len(bins.lower)
         totals, passing = np.bincount(index, moved.weights, size), self.band.locus.holds(moved.observations)
         of_rows, of_mocks = classify(locus, self._as_field(rows), moved.take(passing))
@@ -147,8 +152,8 @@ class FieldModel:
 
     def mock_candidates(self, bins: AngleBins) -> Sample:
         """Return the mock members in some bins that would be candidates, in any Galaxy of the prior."""
-        moved = self.mocks_in_any_galaxy.about(self.band.locus, generator(0, 0, 3, Purpose.SEARCH))
-        return moved.take(bins.hold(moved.observations.places) & self.band.locus.holds(moved.observations))
+        moved = self.mocks_in_any_galaxy.about(self.band.locus, bins)
+        return moved.take(self.band.locus.holds(moved.observations))
 
     def _as_field(self, rows: Sample) -> Sample:
         """Weigh down a crowded strip of the band. A stream that outnumbers the field would be learnt as field."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,26 +27,24 @@ from streamdask.selection.selector import Selector
 from streamdask.selection.track_residuals import TrackResiduals
 from streamdask.simulation.galaxy_ridge import RIDGE_STARS, RidgeMaker, visibility
 from streamdask.stripping.release import mean_frequency
-from streamdask.stripping.spray import past_speed
+from streamdask.stripping.spray import Growth, Spray, past_speed
 from streamdask.stripping.thinning import PoolSource
 
 _RIDGE_POOL, _QUIET_RIDGE_STARS = 20_000, 4 * RIDGE_STARS
 # The ridge is that of a stream old enough for stars of the mean speed to come this much further than the last star.
 _RIDGE_OVERSHOOT = 1.2
-# A stream that could fill its window much sooner is still likely to be this old, and its older stars shift the ridge.
-_LIKELY_AGE_MYR = 2000.0
 # The stream's own age is not yet known. In the same terms, these span the ages that it may have.
 _OTHER_OVERSHOOTS = np.array([0.6, 0.75, 0.9, 1.2, 1.8, 3.0])
 
 
-class Past(NamedTuple):
+class StreamHistory(NamedTuple):
     """What a first fit of the counts found: the youngest, middle and oldest `ages`, and the `loss` of `Spray`."""
 
     ages: Array | None = None
     loss: float = 0.0
 
 
-UNKNOWN_PAST = Past()
+UNKNOWN_HISTORY = StreamHistory()
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,7 @@ class RidgeModel:
     fixed_ridge: Ridge  # in the stream file's own Galaxy
     widths: Array
     limits: StreamLimits
+    spray_for: Callable[[Array], Spray]
 
     @classmethod
     def of(
@@ -71,21 +71,14 @@ class RidgeModel:
         residuals: TrackResiduals,
         stars: Columns | None,
         nodes: Array,
-        past: Past,
+        past: StreamHistory,
         count: int,
         prior: GalaxyPrior | None = None,
     ) -> RidgeModel:
         """Follow `count` model stars, as far from the cluster as the real `stars` lie, if those are a list's."""
         config, family, settings = parts.config, family_of(parts), parts.config.membership
-        per_myr, others = mean_frequency(config.model) / np.abs(nodes).max(), _OTHER_OVERSHOOTS
-        overshoot = float(np.clip(_LIKELY_AGE_MYR * per_myr, _RIDGE_OVERSHOOT, others[-1]))
-        if past.ages is not None:
-            others = np.clip(past.ages * past_speed(past.loss, past.ages) * per_myr, *others[[0, -1]])
-            overshoot = float(others[1])
-        pool = pool_source(parts, (nodes[0], nodes[-1]), overshoot, past.loss).pool(_RIDGE_POOL)
-        ridges = RidgeMaker(
-            family, pool.evenly(count, past.loss), residuals, nodes, visibility(parts.gaia, residuals, nodes)
-        )
+        spray_for, others = partial(_ridge_spray, parts, nodes, past, count), _overshoots(parts, nodes, past)[1]
+        ridges = RidgeMaker(family, spray_for(None), residuals, nodes, visibility(parts.gaia, residuals, nodes))
         if stars is not None:
             ridges = replace(ridges, reach_deg=float(ridges.away_deg(stars["ra"], stars["dec"]).max()))
         mean, covariance = family.prior(prior or config.galaxy_prior)
@@ -103,7 +96,7 @@ class RidgeModel:
             settings.max_colour_scatter_mag,
             np.array([settings.least_envelope_ratio, 1.0]),
         )
-        return cls(ridges, mean, square_root(covariance), error, fixed, widths, limits)
+        return cls(ridges, mean, square_root(covariance), error, fixed, widths, limits, spray_for)
 
     @property
     def size(self) -> int:
@@ -111,6 +104,18 @@ class RidgeModel:
 
     def at(self, normals: Array) -> Ridge:
         return self.ridges.at(self.prior_mean + self.prior_root @ normals)
+
+    def about(self, normals: Array) -> RidgeModel:
+        """Follow stars that fill the track in one Galaxy. Those that do in another may come only half as far."""
+        spray = self.spray_for(self.prior_mean + self.prior_root @ normals)
+        return replace(self, ridges=replace(self.ridges, spray=spray))
+
+    def fitted_to(self, stars: Observations, start: Array | None = None) -> GalaxyPosterior:
+        """`start` is the centre of the stars' ridge, if a search has found it."""
+        # One BLAS thread gives the same rounding on any number of cores, and is faster for matrices this small.
+        with progress_bar("Fitting the Galaxy", galaxy_fit.ROUNDS) as advance, threadpool_limits(1, "blas"):
+            arguments = self.size, self.error, self.limits, advance, start
+            return galaxy_fit.fit_galaxy(stars, lambda place: self.about(place).at, *arguments)
 
 
 @dataclass(frozen=True)
@@ -175,29 +180,56 @@ def family_of(parts: Parts) -> GalaxyFamily:
     return GalaxyFamily(orbiting.galaxy.mass_model, orbiting.field, orbiting.sun, orbiting.cluster)
 
 
-def pool_source(parts: Parts, span: tuple[float, float], overshoot: float, loss: float = 0.0) -> PoolSource:
-    """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end."""
+def growth_in(parts: Parts, offsets: Array | None) -> Growth:
+    """Compare the Galaxy that `offsets` names with the stream file's."""
+    if offsets is None:
+        return Growth()
+    family = family_of(parts)
+    return Growth.of(family.at(offsets), family.at(0 * offsets), parts.orbiting.spherical.pericentre)
+
+
+def pool_source(
+    parts: Parts, span: tuple[float, float], overshoot: float, loss: float = 0.0, offsets: Array | None = None
+) -> PoolSource:
+    """Strip stars back to the time from which those of the mean speed come `overshoot` times as far as a span's end.
+
+    They do so in the Galaxy that `offsets` names, which by default is the stream file's.
+    """
     config, reference = parts.config, family_of(parts).at(np.zeros(len(PARAMETERS)))
     orbit, library = parts.orbiting.orbital_frequencies(config.model), parts.orbiting.library(config.model)
-    reaching = _with_loss(overshoot * np.abs(span).max() / mean_frequency(config.model), loss)
-    oldest = max(float(reaching), 1.5 * orbit.radial_period)
-    return PoolSource(reference, orbit, config.model, library, min(oldest, config.grid.max_age_myr), span)
+    growth = growth_in(parts, offsets)
+    reaching = _with_loss(overshoot * np.abs(span).max() / (mean_frequency(config.model) * growth.speed), loss)
+    oldest = min(max(float(reaching), 1.5 * orbit.radial_period * growth.period), config.grid.max_age_myr)
+    return PoolSource(reference, orbit, config.model, library, oldest, span, growth)
 
 
-def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, past: Past = UNKNOWN_PAST) -> GalaxyFit:
+def fit_galaxy(parts: Parts, selector: Selector, stars: Columns, past: StreamHistory = UNKNOWN_HISTORY) -> GalaxyFit:
     """Fit located stars."""
     residuals = TrackResiduals(selector)
     observations = residuals.of_stars(stars, parts.gaia, parts.config.membership.velocity_jitter_km_s)
     fitted = observations.take(evenly_along(observations.places, parts.config.membership.max_stars))
     # On a chaotic orbit each model star moves at random as the Galaxy changes, and only more of them quieten the ridge.
     for ridge_stars in (RIDGE_STARS, _QUIET_RIDGE_STARS):
-        # One BLAS thread gives the same rounding on any number of cores, and is faster for matrices this small.
-        with progress_bar("Fitting the Galaxy", galaxy_fit.ROUNDS) as advance, threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"):
             model = RidgeModel.of(parts, residuals, stars, observations.nodes, past, ridge_stars)
-            posterior = galaxy_fit.fit_galaxy(fitted, model.at, model.size, model.error, model.limits, advance)
-        if posterior.has_converged:
+        if (posterior := model.fitted_to(fitted)).has_converged:
             break
-    return GalaxyFit(stars, observations, fitted, model, posterior)
+    return GalaxyFit(stars, observations, fitted, model.about(posterior.anchor), posterior)
+
+
+def _overshoots(parts: Parts, nodes: Array, past: StreamHistory, speed: float = 1.0) -> tuple[float, Array]:
+    """Return the ridge's overshoot and the others that the stream may have, if its stars are `speed` times as fast."""
+    per_myr, others = speed * mean_frequency(parts.config.model) / np.abs(nodes).max(), _OTHER_OVERSHOOTS
+    if past.ages is None:
+        return float(np.clip(parts.config.membership.likely_age_myr * per_myr, _RIDGE_OVERSHOOT, others[-1])), others
+    others = np.clip(past.ages * past_speed(past.loss, past.ages) * per_myr, *others[[0, -1]])
+    return float(others[1]), others
+
+
+def _ridge_spray(parts: Parts, nodes: Array, past: StreamHistory, count: int, offsets: Array | None) -> Spray:
+    overshoot = _overshoots(parts, nodes, past, growth_in(parts, offsets).speed)[0]
+    source = pool_source(parts, (nodes[0], nodes[-1]), overshoot, past.loss, offsets)
+    return source.pool(_RIDGE_POOL).evenly(count, past.loss)
 
 
 def _age_effects(parts: Parts, ridges: RidgeMaker, offsets: Array, overshoots: Array) -> Array:

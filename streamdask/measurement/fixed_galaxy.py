@@ -28,7 +28,7 @@ from streamdask.survey.search_area import SearchArea
 MISFITS = ("position", "parallax", "proper_motion_along", "proper_motion_across", "radial_velocity")
 # The misfits, in widths, that mocks in the true Galaxy reach (benchmarks/study_misfit.py). A grid's ridge is the mean
 # over all ages, and its motions are those of the cluster's orbit, which the stream does not quite follow.
-_ALLOWANCES = np.array([0.5, 2.5, 2.5, 2.5, 2.5])
+_MISFIT_TOLERANCES = np.array([0.5, 2.5, 2.5, 2.5, 2.5])
 # Gaia's systematic error in mas and in mas/yr, which no number of stars averages away.
 _SYSTEMATIC_ERROR = 0.02
 _OFFSETS_DEG = (OFFSET_EDGES_DEG[1:] + OFFSET_EDGES_DEG[:-1]) / 2
@@ -95,7 +95,7 @@ def check_agreement(grid: GridContents, stars: Columns, cuts: StarCuts, rng: np.
     across = compare_across(angles, stars["track_offset"], grid.bins.index(angles), profile, OFFSET_EDGES_DEG, rng)
     residuals = TrackResiduals(grid.selector, along_motion=True)
     observed = residuals.of_stars(stars, grid.gaia, grid.config.membership.velocity_jitter_km_s)
-    found = misfits(observed, _ridge_of(grid, profile, observed.nodes), np.ones(len(angles), bool), _ALLOWANCES)
+    found = misfits(observed, _ridge_of(grid, profile, observed.nodes), np.ones(len(angles), bool), _MISFIT_TOLERANCES)
     return Agreement(across, dict(zip(MISFITS, found, strict=True)))
 
 

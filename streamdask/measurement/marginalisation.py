@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,13 +18,13 @@ from streamdask.errors import StreamdaskError
 from streamdask.inference.budget import error_budget
 from streamdask.inference.count_priors import CompletenessPrior
 from streamdask.inference.likelihood import Likelihood
-from streamdask.inference.posterior import DrawFits, Posterior, RateTies
+from streamdask.inference.posterior import ConditionalRatePrior, DrawFits, Posterior
 from streamdask.inference.proposals import Stage, importance
 from streamdask.io.paths import Location
 from streamdask.io.store import new_record, place_store
 from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.draw_focus import focus_after
-from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, pool_source
+from streamdask.measurement.fitted_galaxy import UNKNOWN_HISTORY, GalaxyFit, StreamHistory, pool_source
 from streamdask.measurement.mass_loss import LossDraws, lost_stars, mass_falls
 from streamdask.measurement.member_counts import CountedStars
 from streamdask.measurement.stream_parts import Parts, selection_parts
@@ -43,6 +43,7 @@ from streamdask.survey.mass_function import LostStars
 MOST_DEFAULT_DRAWS = 8192
 # Stars at a fifth of the mean speed are too rare to matter, so older ones have all left the bins.
 _DRAW_OVERSHOOT = 5.0
+_SHORTER_PERIOD = 1.25  # A draw's period may be so much shorter than the best Galaxy's, and its stars younger.
 # A pilot draw follows so many model stars for each real one, within these bounds.
 _STARS_PER_MEMBER, _STARS_PER_DRAW = 10, (1500, 4000)
 _DRAWS_PER_FIT, _PILOT_DRAWS = 16, 32
@@ -64,7 +65,7 @@ class Marginal:
     draws: Columns
     normals: Array
     importance: Array
-    ties: RateTies | None
+    ties: ConditionalRatePrior | None
     fit: CountFit
     lost: LostStars
     mass_falls: bool
@@ -92,7 +93,7 @@ class Marginal:
 
 def marginalise(
     parts: Parts,
-    count: Callable[[Past], CountedStars],
+    count: Callable[[StreamHistory], CountedStars],
     draws: int | None,
     seed: int,
     folder: Location | None,
@@ -103,7 +104,7 @@ def marginalise(
     `count` fits the Galaxy and counts the stars. The ridge depends on the age and on the cluster's past mass, so if a
     few pilot draws bound the age or find a notable loss, that is done again. They also choose the stars to follow.
     """
-    counted, loss, falls = count(UNKNOWN_PAST), LossDraws(), may_fall and mass_falls(parts.config)
+    counted, loss, falls = count(UNKNOWN_HISTORY), LossDraws(), may_fall and mass_falls(parts.config)
     seeks_age, ages = (draws is None or draws >= 2 * _PILOT_DRAWS) and counted.may_bound_age, None
     for _ in range(1 + falls):
         steady = LossDraws(loss.centre)
@@ -111,10 +112,10 @@ def marginalise(
         loss = LossDraws.after(parts, pilot.fit, pilot.lost, counted.is_detected) if falls else loss
         if seeks_age and not pilot.fit.posterior.is_lower_limit:
             ages = pilot.fit.posterior.age.quantile(np.array([0.025, 0.5, 0.975]))
-        if not loss.is_notable:
+        if not loss.is_significant:
             break
-    if ages is not None or loss.is_notable:
-        counted = count(Past(ages, float(np.exp(loss.centre))))
+    if ages is not None or loss.is_significant:
+        counted = count(StreamHistory(ages, float(np.exp(loss.centre))))
     sampling = focus_after(pilot.maker.pool(0), pilot.draws, pilot.fit, float(np.exp(steady.centre)))
     return _over_draws(parts, counted, loss, sampling, draws, seed, folder)
 
@@ -144,7 +145,8 @@ def _over_draws(
     """Each stage follows from those before it, so a stopped run resumes, and more draws keep the first ones."""
     config, galaxy, bins, errors = parts.config, counted.galaxy, counted.bins, stripping_errors(parts.config)
     slowest = np.exp(-3 * np.hypot(errors[0], config.galaxy_prior.cluster_mass / 3))
-    source = pool_source(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest)
+    source = pool_source(parts, (bins.lower[0], bins.upper[-1]), _DRAW_OVERSHOOT / slowest, offsets=galaxy.mean)
+    source = replace(source, oldest=_SHORTER_PERIOD * source.oldest)
     of_pilot = int(np.clip(round(_STARS_PER_MEMBER * galaxy.membership.sum(), -2), *_STARS_PER_DRAW))
     focus, stars = sampling or (Focus.first(source.oldest, source.span), of_pilot)
     ages = draw_ages(config.grid.max_age_myr)

@@ -9,9 +9,10 @@ import numpy as np
 from streamdask._utils.arrays import Array, evenly_along
 from streamdask.config.schema import Config
 from streamdask.dynamics.frames import direction
-from streamdask.inference.posterior import Posterior, RateTies
+from streamdask.inference.posterior import ConditionalRatePrior, Posterior
 from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.member_counts import CountedStars
+from streamdask.measurement.selected_stars import Selection
 from streamdask.measurement.stream_parts import Parts
 from streamdask.stripping.release import mean_frequency
 from streamdask.survey.known_clusters import published_figures
@@ -19,8 +20,6 @@ from streamdask.survey.mass_function import MAG_PER_DEX_OF_AGE, MAGNITUDES, Lost
 from streamdask.survey.sky_maps import SkyMap, completeness
 
 _MOST_STARS, _LEAST_MEMBERSHIP = 1500, 0.02
-# If the cluster was heavier by less than this share when the window's stars left, their speeds hardly follow N_T.
-_NOTABLE_LOSS = 0.3
 _WIDER_PROPOSAL = 1.4
 
 
@@ -28,7 +27,7 @@ _WIDER_PROPOSAL = 1.4
 class LossDraws:
     """A draw's cluster loses the share exp(`centre` + `spread` × a standard normal) of today's mass in each Myr.
 
-    N_T = 1 stands for the share exp(`per_rate`), with the deviation `scatter`. If the loss `is_notable`, each draw
+    N_T = 1 stands for the share exp(`per_rate`), with the deviation `scatter`. If the loss `is_significant`, each draw
     counts only for the N_T that its loss allows, and the first two only guide the draws.
     """
 
@@ -36,7 +35,7 @@ class LossDraws:
     spread: float = 0.0
     per_rate: float = 0.0
     scatter: float = 0.0
-    is_notable: bool = False
+    is_significant: bool = False
 
     @classmethod
     def after(cls, parts: Parts, fit: CountFit, lost: LostStars, is_detected: bool) -> LossDraws:
@@ -48,30 +47,33 @@ class LossDraws:
             return cls(per_rate + float(posterior.log_rate.quantile(0.95)), scatter)
         lower, middle, upper = posterior.log_rate.quantile(np.array([0.16, 0.5, 0.84]))
         spread = float(np.hypot(scatter, (upper - lower) / 2))
-        is_notable = np.exp(per_rate + middle) * _time_shown(config, posterior) > _NOTABLE_LOSS
-        return cls(per_rate + middle, spread, per_rate, scatter, bool(is_notable))
+        is_significant = (
+            np.exp(per_rate + middle) * _crossing_time(config, posterior) > config.mass_prior.significant_loss
+        )
+        return cls(per_rate + middle, spread, per_rate, scatter, bool(is_significant))
 
     def at(self, normals: Array) -> Array:
         return np.exp(self.centre + self._proposal * normals)
 
     def log_importance(self, normals: Array) -> Array:
         """The ties take the place of the density that the losses were drawn from."""
-        return normals**2 / 2 + np.log(np.sqrt(2 * np.pi) * self._proposal) if self.is_notable else 0 * normals
+        return normals**2 / 2 + np.log(np.sqrt(2 * np.pi) * self._proposal) if self.is_significant else 0 * normals
 
-    def ties(self, normals: Array, log_masses: Array) -> RateTies | None:
+    def ties(self, normals: Array, log_masses: Array) -> ConditionalRatePrior | None:
         """`log_masses` are the draws' offsets of the cluster's mass today."""
-        if not self.is_notable:
+        if not self.is_significant:
             return None
-        return RateTies(self.centre + self._proposal * normals + log_masses - self.per_rate, self.scatter)
+        return ConditionalRatePrior(self.centre + self._proposal * normals + log_masses - self.per_rate, self.scatter)
 
     @property
     def _proposal(self) -> float:
-        return self.spread * (_WIDER_PROPOSAL if self.is_notable else 1.0)
+        return self.spread * (_WIDER_PROPOSAL if self.is_significant else 1.0)
 
 
-def mass_falls(config: Config) -> bool:
-    """Whether the cluster's past mass follows from the fit. A stated history comes first."""
-    return config.mass_prior.falls and config.model.mass_history is None
+def mass_falls(config: Config, selection: Selection | None = None) -> bool:
+    """Whether the past mass follows from the fit. A stated history comes first, and a mock is fitted as it was made."""
+    is_constant = ((selection and selection.mock) or {}).get("mass_at_accretion_msun") == config.cluster.mass_msun
+    return config.mass_prior.falls and config.model.mass_history is None and not is_constant
 
 
 def lost_stars(parts: Parts, counted: CountedStars, fit: CountFit) -> LostStars:
@@ -97,7 +99,7 @@ def lost_stars(parts: Parts, counted: CountedStars, fit: CountFit) -> LostStars:
     return LostStars.of(config.population, gaia.isochrone, config.mass_prior, slope, fainter, seen)
 
 
-def _time_shown(config: Config, posterior: Posterior) -> float:
+def _crossing_time(config: Config, posterior: Posterior) -> float:
     """The time in which stars of the mean speed cross the counted stretch, or the stream's age if that is less."""
     counts = posterior.likelihood.counts
     return float(

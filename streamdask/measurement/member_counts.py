@@ -14,7 +14,7 @@ from streamdask.inference.count_priors import CompletenessPrior, ForegroundPrior
 from streamdask.inference.likelihood import Likelihood
 from streamdask.io.search_files import build_search_area
 from streamdask.measurement.count_fit import CountFit, selected_counts
-from streamdask.measurement.fitted_galaxy import UNKNOWN_PAST, GalaxyFit, Past, fit_galaxy
+from streamdask.measurement.fitted_galaxy import UNKNOWN_HISTORY, GalaxyFit, StreamHistory, fit_galaxy
 from streamdask.measurement.selected_stars import Selection
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.footprint import AngleBins
@@ -64,7 +64,9 @@ def cuts_for(parts: Parts, selection: Selection) -> StarCuts:
     return StarCuts(selection.selector, area, selection.foreground is not None)
 
 
-def fit_to_members(parts: Parts, selection: Selection, cuts: StarCuts, past: Past = UNKNOWN_PAST) -> GalaxyFit:
+def fit_to_members(
+    parts: Parts, selection: Selection, cuts: StarCuts, past: StreamHistory = UNKNOWN_HISTORY
+) -> GalaxyFit:
     """Fit the Galaxy to the selected stars, the envelope's included, that lie where the search looked."""
     stars = take(selection.columns, cuts.with_envelope.passes(selection.columns))
     if not len(stars["ra"]):
@@ -72,7 +74,9 @@ def fit_to_members(parts: Parts, selection: Selection, cuts: StarCuts, past: Pas
     return fit_galaxy(parts, cuts.selector, stars, past)
 
 
-def count_members(parts: Parts, selection: Selection, cuts: StarCuts, past: Past = UNKNOWN_PAST) -> CountedStars:
+def count_members(
+    parts: Parts, selection: Selection, cuts: StarCuts, past: StreamHistory = UNKNOWN_HISTORY
+) -> CountedStars:
     """Stars that our own selection took from a catalogue are as complete as the mocks, which go through it too."""
     config, galaxy, control = parts.config, fit_to_members(parts, selection, cuts, past), selection.foreground
     stated = config.search.completeness or (None if selection.is_ready_list else 1.0)

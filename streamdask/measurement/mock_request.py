@@ -61,8 +61,8 @@ class MockRequest:
     def maker(self) -> MockMaker:
         parts = self.parts
         gaia = parts.gaia if self.observe else None
-        if doubt := parts.config.trust.check_map(*parts.engine.sky_error_deg):
-            Notice(doubt.code, f"These mocks' positions are unreliable. {doubt}").warn()
+        if notice := parts.config.trust.check_map(*parts.engine.sky_error_deg):
+            Notice(notice.code, f"These mocks' positions are unreliable. {notice}").warn()
         stars = limits.stars_in_stream(self.age, self.rate)
         return MockMaker(parts.engine.source(self.age), gaia, stars, self.seed)
 

@@ -24,7 +24,7 @@ from streamdask.simulation.step_choice import MeasuredStep, choose_step
 from streamdask.stripping.importance import WeightedSampler
 from streamdask.stripping.passage_tides import passage_notices
 from streamdask.stripping.plummer import structure_notices
-from streamdask.stripping.release import Library, PassageLaws, mean_frequency
+from streamdask.stripping.release import EscaperLibrary, PassageLaws, mean_frequency
 from streamdask.stripping.sampler import Sampler
 
 # The stars of one realisation of a grid. Changing them changes every grid, so they belong to the stores' format.
@@ -117,7 +117,7 @@ class OrbitsEngine:
         return facts + [("warning", str(notice)) for notice in self.notices]
 
     @cached_property
-    def _library(self) -> Library:
+    def _library(self) -> EscaperLibrary:
         for notice in self.notices:
             notice.warn()
         return self.orbiting.library(self.model)

@@ -20,6 +20,7 @@ from streamdask.measurement.fixed_galaxy import fit_grid
 from streamdask.measurement.grid import contents_of
 from streamdask.measurement.grid_request import GridRequest
 from streamdask.measurement.marginalisation import marginalise
+from streamdask.measurement.mass_loss import mass_falls
 from streamdask.measurement.member_counts import CountedStars, count_members, cuts_for
 from streamdask.measurement.mock_field import mock_field
 from streamdask.measurement.mock_request import MockRequest
@@ -92,9 +93,7 @@ def analyse(
         fixed = fit_grid(contents_of(grid), selection, cuts.area, seed)
     summary = summarise(fixed) if fixed else without_the_papers_method(parts, selection)
     if draws != 0:
-        # A mock that was made at a constant mass is fitted as it was made.
-        is_constant = (selection.mock or {}).get("mass_at_accretion_msun") == parts.config.cluster.mass_msun
-        marginal = marginalise(parts, count, draws, seed, folder, not is_constant)
+        marginal = marginalise(parts, count, draws, seed, folder, mass_falls(parts.config, selection))
         summary = with_marginal(summary, parts, selection, marginal)
     result = Result(grid, fixed, summary, marginal, selection)
     if folder is not None:

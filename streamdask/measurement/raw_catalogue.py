@@ -47,7 +47,7 @@ class RawCatalogue:
 
     def select(self, streams: Sequence[tuple[Config, Selector]], band: FieldBand | None = None) -> list[Selection]:
         """Return the selection of each stream, from one pass over the rows. A single stream may have a `band` too."""
-        from streamdask.parallel.catalogue_tasks import sift_catalogue
+        from streamdask.parallel.catalogue_tasks import select_from_catalogue
 
         all_strips = [ControlStrips(selector, config.neighbours, config.control) for config, selector in streams]
         catalogue = self._whole or self._open_within_reach(all_strips, band)
@@ -57,21 +57,21 @@ class RawCatalogue:
             all_lacking.append(check_download(catalogue, manifest, strips))
             control = strips.prepared() if catalogue.names >= set(NEEDED_COLUMNS) and strips.shifts else None
             all_steps.append(RawSelection(strips.selector, strips.neighbours, control, searched, band))
-        all_candidates, notes = sift_catalogue(catalogue, all_steps)
+        all_candidates, notes = select_from_catalogue(catalogue, all_steps)
 
         selections = []
         for (config, selector), steps, candidates, lacking in zip(
             streams, all_steps, all_candidates, all_lacking, strict=True
         ):
-            sieve, foreground, notices = steps.finish(candidates)
+            cut_flow, foreground, notices = steps.finish(candidates)
             warnings = [*_notices(catalogue, manifest, notes, config, selector, band), *notices, *lacking]
-            selection = Selection(config, selector, sieve.stars, sieve.counts, each_once(warnings), foreground)
-            selections.append(replace(selection, field_rows=candidates.field_rows(searched)))
+            selection = Selection(config, selector, cut_flow.stars, cut_flow.counts, each_once(warnings), foreground)
+            selections.append(replace(selection, field_rows=candidates.field_rows(searched, _is_planned(manifest))))
         return selections
 
     def fields_of(self, streams: Sequence[tuple[Config, FieldBand]]) -> list[tuple[FieldRows | None, list[Notice]]]:
         """Return the candidates in each stream's band, or None if it has no row, from one pass over the rows."""
-        from streamdask.parallel.catalogue_tasks import sift_catalogue
+        from streamdask.parallel.catalogue_tasks import select_from_catalogue
 
         skies = [sky_ranges(band.footprint.query, band.can_reach) for _, band in streams if self._tiled]
         catalogue = self._whole or self._open(partial(self._tiles_in, skies))
@@ -80,13 +80,13 @@ class RawCatalogue:
                 f"The fit of the field needs the rows' {', '.join(missing)}. Give all Gaia's columns."
             )
         manifest = read_manifest(self._location) if self._location else None
-        found, notes = sift_catalogue(catalogue, [BandSelection.of(band) for _, band in streams])
+        found, notes = select_from_catalogue(catalogue, [BandSelection.of(band) for _, band in streams])
         searched = searched_cells(manifest)
         return [
             (None, [])
             if is_for_another_stream(manifest, config.query)
             else (
-                each.field_rows(searched),
+                each.field_rows(searched, _is_planned(manifest)),
                 _notices(catalogue, manifest, notes, config, band.residuals.selector, band),
             )
             for (config, band), each in zip(streams, found, strict=True)
@@ -110,6 +110,10 @@ class RawCatalogue:
             raise StreamdaskError(f"No tile of {self._tiled} lies where the selection reaches. Check the stream.")
         note(f"Reading {len(wanted):,} of the {len(files):,} files of {self._tiled}")
         return [file for file in files if file.url in wanted]
+
+
+def _is_planned(manifest: Manifest | None) -> bool:
+    return bool(manifest and manifest.request.limits)
 
 
 def _notices(

@@ -8,19 +8,18 @@ import numpy as np
 
 from streamdask._utils.arrays import Array, Columns
 from streamdask.errors import Notice
-from streamdask.inference.observations import OBSERVABLES
 from streamdask.inference.score import Sample
 from streamdask.selection.field_band import FieldRows
 from streamdask.selection.footprint import AngleBins
-
-# These withdraw a result.
-FAILING_CODES = ("rows_lack_values", "rows_were_cut")
+from streamdask.simulation.mock_sky import COUNTS_SCALE_MAG
 
 _MOST_LOST = 0.1
 # Of n candidates' range, 2/n of like stars lie outside by chance. The field is not quite like the stream.
 _CHANCE_STARS = 6.0
-# A third of the stars per deg² at G < 20 at the Galactic poles, and the magnitudes in which they grow by e.
-_SPARSE_PER_DEG2, _COUNTS_SCALE_MAG = 550.0, 2.4
+_SPARSE_PER_DEG2 = 550.0  # A third of the stars at G < 20 at the Galactic poles.
+_MOTION_AXES = np.exp(1j * np.pi * np.arange(8) / 8)
+# The field has hardly any stars bluer than a metal-poor turn-off, so a member may be this much bluer than them all.
+_BLUER_MAG = 0.05
 
 
 def quality_share(candidates: Columns, usual: float, max_ruwe: float) -> float:
@@ -39,12 +38,13 @@ def lacking_values(rows: FieldRows) -> Iterator[Notice]:
             "rows_lack_values",
             f"{share:.0%} of the rows about the stream lack a colour, a parallax or a proper motion, so as many of its "
             "members may be lost. Fill those in from Gaia's own table.",
+            fails=True,
         )
 
 
 def sparseness(rows: FieldRows, area_deg2: float, max_g: float | None) -> Iterator[Notice]:
     """A random sample cannot be told from rows that were cut where no member lies, so this only warns."""
-    least = _SPARSE_PER_DEG2 * np.exp((min(max_g or 20, 20) - 20) / _COUNTS_SCALE_MAG)
+    least = _SPARSE_PER_DEG2 * np.exp((min(max_g or 20, 20) - 20) / COUNTS_SCALE_MAG)
     if not rows.is_planned and (density := rows.in_band / area_deg2) < least:
         yield Notice(
             "sparse_rows",
@@ -62,21 +62,39 @@ def earlier_cuts(candidates: Sample, members: Sample, bins: AngleBins) -> Iterat
                 f"The rows seem to have been cut in {name}, which loses {share:.0%} or more of the stream's members. "
                 "Give them without that cut"
                 + (", or lower --max-g to where all of them reach." * (name == "G") or "."),
+                fails=True,
             )
 
 
 def shares_outside(candidates: Sample, members: Sample, bins: AngleBins) -> dict[str, float]:
-    """Return the share of the members outside the candidates' range in parallax and in G, beyond that of chance."""
-
-    def values(stars: Sample) -> Array:
-        return np.transpose([stars.observations.values[:, OBSERVABLES.index("parallax")], stars.magnitudes[:, 0]])
-
-    real, mock = values(candidates), values(members)
+    """Return the share of the members outside the candidates' range in each quantity, beyond that of chance."""
     of_real, of_mock = (bins.index(each.observations.places) for each in (candidates, members))
-    lost, total = np.zeros(2), 1e-300
+    real, mock = _extents(candidates), _extents(members, _BLUER_MAG)
+    lost, total = dict.fromkeys(real, 0.0), 1e-300
     for index in np.unique(of_real):
-        own, weights = real[of_real == index], members.weights * (of_mock == index)
-        # The field has hardly any giants like the stream's, so its brightest star says nothing.
-        outside = weights @ ((mock < [own[:, 0].min(), -np.inf]) | (mock > own.max(axis=0)))
-        lost, total = lost + np.maximum(outside - weights.sum() * _CHANCE_STARS / len(own), 0), total + weights.sum()
-    return dict(zip(("parallax", "G"), (lost / total).tolist(), strict=True))
+        own, inside = of_real == index, of_mock == index
+        weights = members.weights[inside]
+        for name in lost:
+            # Few candidates are blue, so colours are judged by those of all the bins.
+            edges = (real[name] if name == "colour" else real[name][own]).max(axis=0)
+            chance = _CHANCE_STARS * max(len(edges) ** 0.5 / 2, 1) / own.sum()
+            lost[name] += max(weights @ np.any(mock[name][inside] > edges, axis=1) - weights.sum() * chance, 0)
+        total += weights.sum()
+    return {name: float(each / total) for name, each in lost.items()}
+
+
+def _extents(stars: Sample, bluer_mag: float = 0.0) -> dict[str, Array]:
+    """Return how far each star lies in each direction in which a quantity may have been cut, by (star, direction).
+
+    The field has hardly any giants like the stream's, so its brightest star says nothing.
+    """
+    _, parallax, along, across, _ = stars.observations.values.T
+    g, _, colour = stars.photometry.T
+    motions = np.outer(along + 1j * across, _MOTION_AXES).real
+    from_isochrone = stars.observations.colours
+    return {
+        "parallax": np.transpose([parallax, -parallax]),
+        "proper motion": np.hstack([motions, -motions]),
+        "colour": np.transpose([colour, from_isochrone, -colour - bluer_mag]),
+        "G": g[:, None],
+    }

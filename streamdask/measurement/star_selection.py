@@ -117,11 +117,13 @@ def _select_list(config: Config, selector: Selector, stars: Stars) -> Selection:
         else:
             foreground = _foreground_to(selector.max_g, earlier)
     columns = {name: values for name, values in stars.columns.items() if name not in ("angle", "main_component")}
-    sieve = selector.select_list(selector.reddened(columns) if stars.dereddened else columns)
+    cut_flow = selector.select_list(selector.reddened(columns) if stars.dereddened else columns)
     notes += [_MEMBER_LIST] if is_list else []
     notes += [] if earlier else rows_notices(noted_release(notes), config)
     notes += selector.skipped_cuts(frozenset(columns)) if selector.kind == "full" else []
-    return Selection(config, selector, sieve.stars, stars.counts + sieve.counts, each_once(notes), foreground, is_list)
+    return Selection(
+        config, selector, cut_flow.stars, stars.counts + cut_flow.counts, each_once(notes), foreground, is_list
+    )
 
 
 def _check_earlier(config: Config, selector: Selector, earlier: SelectionRecord) -> None:

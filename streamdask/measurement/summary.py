@@ -44,7 +44,7 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
     grid, selection, paper, joint = fixed.grid, fixed.selection, fixed.paper, fixed.joint
     config, control, mass = grid.config, selection.foreground, grid.tables.mean_mass
     lower, upper = paper.age.paper_interval()
-    strays = [each.is_stray for name, each in fixed.agreement.misfits.items() if each and "proper_motion" in name]
+    outliers = [each.is_stray for name, each in fixed.agreement.misfits.items() if each and "proper_motion" in name]
 
     def at_the_papers_rate(scale: float) -> dict[str, float]:
         return {"value": scale * paper.rate, "error": scale * paper.rate_error}
@@ -64,7 +64,7 @@ def summarise(fixed: FixedFit) -> dict[str, Any]:
         "joint": block | {"set_by_prior": _set_by_prior({"age": None, "mass_loss": errors})},
         "goodness_of_fit": {"p_value": fixed.p_value},
         **summarise_agreement(fixed.agreement),
-        "stray_share": float(np.mean(np.any(strays, axis=0))) if strays else 0.0,
+        "stray_share": float(np.mean(np.any(outliers, axis=0))) if outliers else 0.0,
         "foreground": control and {"expected_stars": control.expected, "error": control.error},
         "grid": {
             **{key: grid.record["settings"][key] for key in ("selection", "max_g", "seed")},
@@ -106,6 +106,9 @@ def with_marginal(summary: Mapping[str, Any], parts: Parts, selection: Selection
     period, is_detected = marginal.maker.source.orbit.radial_period, marginal.counted.is_detected
     described = credible if is_detected else _upper_limits
     block = _block(marginal.fit, parts.config, mass, lost.mass, period, posterior.is_lower_limit, described)
+    if not parts.config.model.mass_history:
+        today = marginal.galaxy.samples["cluster_mass_msun"]
+        block["mass_at_accretion_msun"] = _sum_of(today, posterior.log_stripped.plus(*lost.mass), mass)
     block |= {
         "bright_stars_per_myr_per_arm": described(posterior.log_rate.plus(*lost.bright), 1.0)
         | {"absolute_g": parts.config.mass_prior.bright_absolute_g},
@@ -172,6 +175,13 @@ def _mass_function(lost: LostStars, mean_mass: float) -> dict[str, Any]:
         "prior_slope": quantiles(lost.slope_prior),
         "msun_per_star": _weighted_quantiles(mean_mass * np.exp(lost.mass.logs), lost.mass.probability),
     }
+
+
+def _sum_of(samples: Array, logarithm: Distribution, scale: float) -> dict[str, float]:
+    """Describe the sum of two independent quantities, one given by samples and one as `credible` takes it."""
+    shares = (np.arange(len(samples)) + 0.5) / len(samples)
+    logs = np.log(np.quantile(samples[:, None] + scale * np.exp(logarithm.quantile(shares)), np.append(0, shares)))
+    return credible(Distribution(logs[1:], logs, np.diff(shares, prepend=0)), 1.0)
 
 
 def _upper_limits(logarithm: Distribution, scale: float) -> dict[str, float]:
@@ -279,8 +289,10 @@ def _weighted_quantiles(values: Array, weights: Array) -> dict[str, float]:
 
 
 def _set_by_prior(budget: Mapping[str, Mapping[str, float] | None]) -> dict[str, str | None]:
-    """Name the prior, if any, that makes over half of each quantity's variance."""
-    return {
-        name: parts and next((each for each in _PRIORS if parts.get(each, 0) ** 2 > parts["total"] ** 2 / 2), None)  # type: ignore[misc]
-        for name, parts in budget.items()
-    }
+    """Name the largest of the priors, if together they make over half of a quantity's variance."""
+
+    def largest(parts: Mapping[str, float]) -> str | None:
+        variances = {each: parts.get(each, 0) ** 2 for each in _PRIORS}
+        return max(variances, key=variances.__getitem__) if sum(variances.values()) > parts["total"] ** 2 / 2 else None
+
+    return {name: largest(parts) if parts else None for name, parts in budget.items()}

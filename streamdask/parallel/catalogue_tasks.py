@@ -15,6 +15,7 @@ from streamdask.errors import StreamdaskError
 from streamdask.io.tables import Catalogue, Stars, drop_repeats, merge_notes
 from streamdask.parallel.cluster import active_client, map_in_order
 from streamdask.parallel.visibility import FileFingerprint
+from streamdask.selection.field_band import FieldRows
 from streamdask.selection.quality import directions_of
 from streamdask.selection.raw_rows import BandSelection, Candidates, RawSelection
 from streamdask.selection.sky_coverage import occupied_cells
@@ -26,14 +27,14 @@ _Selected = tuple[list[Candidates], list[Any]]
 _Selections = Sequence[RawSelection | BandSelection]
 
 
-def sift_catalogue(catalogue: Catalogue, selections: _Selections) -> tuple[list[Candidates], list[Any]]:
+def select_from_catalogue(catalogue: Catalogue, selections: _Selections) -> tuple[list[Candidates], list[Any]]:
     """Read the catalogue once. Return each selection's candidates, without repeats, and the reader's notes."""
     by_index, counts = {}, np.zeros(len(selections), int)
     occupied = occupied_cells({"ra": np.empty(0), "dec": np.empty(0)})
     with progress_bar("Selecting partitions", len(catalogue.partitions)) as advance:
         for index, (parts, notes) in _select_from_partitions(catalogue, selections):
             occupied |= parts[0].occupied
-            by_index[index] = [replace(part, occupied=occupied) for part in parts], notes
+            by_index[index] = [part.covering(occupied) for part in parts], notes
             counts += [len(part.stars["ra"]) for part in parts]
             if counts.max() > MAX_CANDIDATES:
                 raise StreamdaskError(
@@ -55,9 +56,9 @@ def _joined(parts: Sequence[Candidates]) -> Candidates:
     control = [drop_repeats(concatenate(list(strip))) for strip in zip(*(part.control for part in parts), strict=True)]
     counts = [*totals.items(), ("without repeated rows", len(stars["ra"]))]
     fields = [part.field for part in parts if part.field is not None]
-    field = drop_repeats(concatenate(fields)) if fields else None
-    in_band, incomplete = sum(part.in_band for part in parts), sum(part.incomplete for part in parts)
-    return Candidates(stars, counts, control, parts[0].occupied, field, in_band, incomplete)
+    field = FieldRows.joined(fields, parts[0].occupied) if fields else None
+    field = field and replace(field, stars=drop_repeats(field.stars))
+    return Candidates(stars, counts, control, parts[0].occupied, field)
 
 
 def _select_from_partitions(catalogue: Catalogue, selections: _Selections) -> Iterator[tuple[int, _Selected]]:
@@ -88,5 +89,5 @@ def _select_from_partition(selections: _Selections, partition: _Partition) -> _S
     stars = dict(rows.columns)
     directions_of(stars)
     occupied = occupied_cells(stars)
-    found = [selection.sift(stars, rows.dereddened, occupied) for selection in selections]
+    found = [selection.candidates_in(stars, rows.dereddened, occupied) for selection in selections]
     return [replace(each, counts=rows.counts + each.counts) for each in found], rows.notes

@@ -73,7 +73,7 @@ class ClusterFigures:
             return self.asked, Sourced({}, "From the settings.")
         name, listed = self.name, self._listed_values
         rest = {key: value for key, value in self._own_values.items() if key not in listed}
-        if listed.keys() & {"mass_msun", "half_mass_radius_pc"}:
+        if any(self._is_users(key, base) for key in ("mass_msun", "half_mass_radius_pc")):
             rest.pop("relaxation_time_myr", None)  # It belongs to another mass and radius.
         if missing := [key for key in needed if key not in listed | rest]:
             place = self.table.label if self.is_listed else "the published tables"
@@ -82,13 +82,13 @@ class ClusterFigures:
             )
         return name, Sourced(rest | listed, f"From {self._sources(listed, rest)}.")
 
-    def prior_section(self) -> Sections:
+    def prior_section(self, base: BaseSettings) -> Sections:
         """How well the cluster is known. An error is never taken for a value that comes from another source."""
         listed = self.table.uncertainties(self.asked, self._own_values) if self.is_listed else {}
         rest = {
             width: value
             for width, value in self._own_widths.items()
-            if width not in listed and _WIDTHS[width] not in self._listed_values
+            if width not in listed and not self._is_users(_WIDTHS[width], base)
         }
         source = f"The cluster's errors are from {self._sources(listed, rest)}."
         return {"galaxy_prior": Sourced(rounded(rest | listed, 3), source)} if listed or rest else {}
@@ -140,6 +140,10 @@ class ClusterFigures:
             for name, values in [*others, *unlisted.items()]
             if values.keys() >= set(PLACE_AND_MASS)
         ]
+
+    def _is_users(self, key: str, base: BaseSettings) -> bool:
+        """Whether a value of the section `cluster` comes from the user's table or settings."""
+        return key in self._listed_values or base.is_set(f"cluster.{key}")
 
     @cached_property
     def _listed_values(self) -> dict[str, float]:

@@ -58,7 +58,7 @@ def predict_file(
         known_metallicity = Sourced(metallicity, "as given")
     sections = file_sections.cluster_section(orbiting, catalogued.source)
     sections |= file_sections.population_section(base, name, known_metallicity, slope)
-    sections |= figures.prior_section() | figures.published_section()
+    sections |= figures.prior_section(base) | figures.published_section()
     places = None
     if members is not None:
         options = options or ReadOptions(storage_options=storage_options)

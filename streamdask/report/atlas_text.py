@@ -22,7 +22,7 @@ QUANTITIES = {
 
 
 # The warnings that put the mass loss itself in doubt. The table names them beside its verdict.
-_DOUBTS_OF_THE_RATE = {
+_WARNINGS_ABOUT_THE_RATE = {
     *("rate_at_prior_edge", "noisy_draws", "too_hot", "too_wide", "too_narrow", "large_mass_loss"),
     *("exceeds_birth_mass", "far_above_nbody", "envelope_not_counted", "download_too_narrow"),
     *("already_dereddened", "shallow_list", "default_metallicity", "young_cluster"),
@@ -144,8 +144,8 @@ def cells(row: Mapping[str, Any]) -> dict[str, Cell]:
 def _verdict(row: Mapping[str, Any]) -> str:
     if row["status"] not in _VERDICTS:
         return (row.get("failed_checks") or "no result").replace(",", ", ")
-    doubts = [code for code in (row.get("warning_codes") or "").split(",") if code in _DOUBTS_OF_THE_RATE]
-    return _VERDICTS[row["status"]] + f", with {', '.join(doubts)}" * bool(doubts)
+    codes = [code for code in (row.get("warning_codes") or "").split(",") if code in _WARNINGS_ABOUT_THE_RATE]
+    return _VERDICTS[row["status"]] + f", with {', '.join(codes)}" * bool(codes)
 
 
 def describe_census(rows: Rows, summary: Summary) -> str:

@@ -34,7 +34,7 @@ _CAUSES = {
     "cluster": "the cluster",
     "stripping_model": "the stripping model",
     "mass_function": "the mass function",
-    "list": "the list's completeness and purity",
+    "list": "the member list's completeness and purity",
     "total": "all, in quadrature",
 }
 

@@ -36,8 +36,8 @@ Summary = Mapping[str, Any]
 
 MISFIT_LABELS = {
     "position": "position",
-    "proper_motion_along": "size of proper motion",
-    "proper_motion_across": "sideways proper motion",
+    "proper_motion_along": "proper motion along the stream",
+    "proper_motion_across": "proper motion across the stream",
     "parallax": "parallax",
     "radial_velocity": "radial velocity",
 }
@@ -65,7 +65,7 @@ def headline(summary: Summary) -> str:
     else:
         old = f"{_gyr(age['map'])} Gyr old ({_gyr(age['lower'])} to {_gyr(age['upper'])} at 68%)"
     unit = " M☉ per Myr through each arm"
-    rate = _with_interval(loss, unit, " at 68%") if _is_lopsided(block) else _with_error(loss) + unit
+    rate = _with_interval(loss, unit, " at 68%") if _is_asymmetric(block) else _with_error(loss) + unit
     if "poor_fit" in summary["warning_codes"]:
         rate += f", but the model fits its stars poorly (p = {summary['goodness_of_fit']['p_value']:.2g})"
     core = ["That counts the stream's core; a wide envelope would add to it."] * bool(summary["detection"])
@@ -87,19 +87,24 @@ def _meaning_of_limit(age: Summary, prior: Summary) -> str:
             f"a likelihood limit: younger ages are over {1 / prior['limit_likelihood_ratio']:.0f} times less likely "
             f"than the best; the prior puts the 95% limit at {_gyr(age['posterior_5_percent'])}"
         )
+    if age["youngest_allowed"] < age["lower_95"]:
+        return f"a lower limit at 95% under the age's prior; the likelihood allows {_gyr(age['youngest_allowed'])}"
     return "a lower limit at 95%"
 
 
 def _about_priors(summary: Summary, block: Summary) -> Iterator[str]:
     for name, cause in block["set_by_prior"].items():
         if cause:
-            text = f"The prior on {cause_name(summary, cause)} sets most of the error of the {name.replace('_', ' ')}"
+            parts, prior = summary.get("error_budget", {}).get(name), cause_name(summary, cause)
+            is_alone = not parts or parts[cause] ** 2 > parts["total"] ** 2 / 2
+            subject = f"The prior on {prior} sets" if is_alone else f"Priors, above all that on {prior}, set"
+            text = f"{subject} most of the error of the {name.replace('_', ' ')}"
             if (name, cause) == ("mass_loss", "list") and block["completeness"]["lower"] < 1:
                 text += f": a complete list would mean {_with_interval(block['if_complete'][_RATES[1]])}"
             yield f"{text}."
 
 
-def _is_lopsided(block: Summary) -> bool:
+def _is_asymmetric(block: Summary) -> bool:
     return "draws" in block or block["completeness"]["lower"] < block["completeness"]["upper"]
 
 
@@ -107,8 +112,7 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of (quantity, marginal, joint, the paper's method), with the truth beside them for a mock."""
     if is_undetected(summary):
         return []
-    today = summary["config"]["cluster"]["mass_msun"]
-    columns = {"marginal": _column(summary["marginal"], today)} if "marginal" in summary else {}
+    columns = {"marginal": _column(summary["marginal"], summary)} if "marginal" in summary else {}
     if paper := summary["age_myr"]:
         papers = {"best": f"{paper['map']:.0f}", "68": f"{paper['lower']:.0f} to {paper['upper']:.0f}"}
         papers |= {key: _with_error(summary[key]) for key in _RATES}
@@ -116,7 +120,7 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
         papers |= {"radius": f"{summary['accretion_radius_kpc']['value']:.1f}"}
         withdrawn = {name: ", withdrawn" * (not summary[name]["reliable"]) for name in ("joint", "paper_method")}
         joint = ("fixed Galaxy" if columns else "joint posterior") + withdrawn["joint"]
-        columns |= {joint: _column(summary["joint"], today), "the paper's method" + withdrawn["paper_method"]: papers}
+        columns |= {joint: _column(summary["joint"], summary), "the paper's method" + withdrawn["paper_method"]: papers}
     if nbody := summary.get("nbody"):
         next(iter(columns.values()))["nbody"] = f"{nbody[_RATES[1]]:.2g}"
     if mock := summary.get("mock"):
@@ -127,9 +131,9 @@ def result_table(summary: Summary) -> list[tuple[str, ...]]:
     return [("", *columns), *(row for row in rows if any(row[1:]))]
 
 
-def _column(block: Summary, mass_today: float) -> dict[str, str]:
+def _column(block: Summary, summary: Summary) -> dict[str, str]:
     age, lost, radius = block["age_myr"], block["mass_lost_msun"], block["accretion_radius_kpc"]
-    is_limit, written = age["is_lower_limit"], _with_interval if _is_lopsided(block) else _with_error
+    is_limit, written = age["is_lower_limit"], _with_interval if _is_asymmetric(block) else _with_error
 
     def interval(lower: float, upper: float, form: str = ".0f") -> str:
         """A quantity that grows with the age has no upper bound if the age has none."""
@@ -137,23 +141,22 @@ def _column(block: Summary, mass_today: float) -> dict[str, str]:
 
     # Under a limit even the least of the posterior's mass lost is the prior's, so the two limits give it instead.
     least_lost = 2 * age["lower_95"] * block["mass_loss_msun_per_myr_per_arm"]["lower_95"]
-    has_no_best = is_limit and "draws" in block
+    has_no_best, level = is_limit and "draws" in block, "" if is_limit else " at 68%"
     cells = {
         "best": "none" if has_no_best else f"{age['map']:.0f}" + ", or older" * is_limit,
         "68": interval(age["lower"], age["upper"]),
         "95": interval(age["posterior_5_percent" if has_no_best else "lower_95"], age["upper_95"]),
         "allowed": interval(age["youngest_allowed"], 0) if is_limit else "",
-        "lost": interval(least_lost if is_limit else lost["lower"], lost["upper"], ",.0f"),
+        "lost": interval(least_lost if is_limit else lost["lower"], lost["upper"], ",.0f") + level,
         "radius": "unknown" if is_limit else f"{radius['lower']:.1f} to {radius['upper']:.1f}",
     }
     if "mass_function" in block:
         bright, heaviest = block["bright_stars_per_myr_per_arm"], block["mass_at_accretion_msun"]
         cells["bright"] = f"{_with_interval(bright)} at M_G < {bright['absolute_g']:g}"
-        cells["heaviest"] = interval(
-            mass_today + least_lost if is_limit and block["mass_falls"] else heaviest["lower"],
-            heaviest["upper"],
-            ",.0f",
-        )
+        least = heaviest["lower"]
+        if is_limit and "mass_history" not in summary["config"]["model"]:
+            least = summary["galaxy"]["cluster_mass_msun"]["lower_95"] + least_lost
+        cells["heaviest"] = interval(least, heaviest["upper"], ",.0f") + level
     if block["completeness"]["lower"] < 1:
         cells |= {f"complete {key}": _with_interval(block["if_complete"][key]) for key in _RATES}
     return cells | {key: written(block[key]) for key in _RATES}

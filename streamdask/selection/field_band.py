@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from streamdask._utils.arrays import Array, Columns, take
+from streamdask._utils.arrays import Array, Columns, concatenate, take
 from streamdask.dynamics.frames import direction
 from streamdask.inference.observations import Observations
 from streamdask.inference.score import MOST_CHI_SQUARED, Locus, Sample
@@ -37,6 +38,11 @@ class FieldRows:
     incomplete: int = 0
     is_planned: bool = False
 
+    @classmethod
+    def joined(cls, parts: Sequence[FieldRows], covered: Array) -> FieldRows:
+        in_band, incomplete = sum(part.in_band for part in parts), sum(part.incomplete for part in parts)
+        return cls(concatenate([part.stars for part in parts]), in_band, covered, incomplete)
+
 
 @dataclass(frozen=True)
 class FieldBand:
@@ -60,11 +66,8 @@ class FieldBand:
         """Whether located stars lie in the band."""
         return self.footprint.in_window(stars) & (np.abs(self.across(stars)) < self.half_width_deg)
 
-    def sift(self, rows: Columns, covered: Array) -> tuple[Columns, int, int]:
-        """Return one partition's candidates, the number of its rows in the band, and that of the incomplete ones.
-
-        `covered` marks the cells in which it has complete rows. The cheapest cuts come first.
-        """
+    def candidates_in(self, rows: Columns, covered: Array) -> FieldRows:
+        """Return the candidates of a partition whose complete rows lie in the `covered` cells. Cheap cuts go first."""
         selector, sigmas = self.residuals.selector, np.sqrt(MOST_CHI_SQUARED)
         names = ("ra", "dec", "direction", "phot_g_mean_mag", "bp_rp", "parallax", "parallax_error")
         angle, distance, offset = self.footprint.track.locate(rows["direction"])
@@ -84,15 +87,15 @@ class FieldBand:
         stars = take(stars, self.footprint.in_sky_limits(stars) & self.locus.holds(self.describe(stars)))
         flags = [cut for cut in quality_cuts(selector.query) if cut.column in stars.keys() & set(QUALITY_FLAGS)]
         stars["is_good"] = np.logical_and.reduce([np.isfinite(stars["ra"]), *(cut.passes(stars) for cut in flags)])
-        return stars, int(in_band.sum()), incomplete
+        return FieldRows(stars, int(in_band.sum()), covered, incomplete)
 
     def describe(self, stars: Columns) -> Observations:
         return self.residuals.of_stars(stars, self.gaia, self.velocity_jitter_km_s, self.locus.nodes)
 
     def sample(self, stars: Columns) -> Sample:
         """Describe located stars for the score."""
-        magnitudes = np.transpose([stars["phot_g_mean_mag"], self.residuals.selector.intrinsic(stars)[1]])
-        return Sample(self.describe(stars), magnitudes, stars.get("weight", np.ones(len(magnitudes))))
+        photometry = [stars["phot_g_mean_mag"], self.residuals.selector.intrinsic(stars)[1], stars["bp_rp"]]
+        return Sample(self.describe(stars), np.transpose(photometry), stars.get("weight", np.ones(len(stars["ra"]))))
 
     def can_reach(self, ra: Array, dec: Array, radius_deg: float) -> Array:
         """Whether circles on the sky touch the band."""

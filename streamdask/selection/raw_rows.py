@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from streamdask.errors import Notice
 from streamdask.selection.control import ControlStrips, Foreground
 from streamdask.selection.field_band import FieldBand, FieldRows
 from streamdask.selection.quality import directions_of
-from streamdask.selection.selector import Counts, Selector, Sieve, has_neighbours
+from streamdask.selection.selector import Counts, CutFlow, Selector, has_neighbours
 from streamdask.selection.sky_coverage import cells_near, in_cells
 
 _BAND_MARGIN_DEG = 1.0
@@ -26,18 +26,18 @@ class Candidates:
     counts: Counts
     control: list[Columns]
     occupied: Array  # the sky that all the rows cover
-    field: Columns | None = None  # the candidates of the field's fit
-    in_band: int = 0
-    incomplete: int = 0
+    field: FieldRows | None = None  # the candidates of the field's fit
+
+    def covering(self, occupied: Array) -> Candidates:
+        """All the partitions share one map of the sky, since a map for each would fill the memory."""
+        return replace(self, occupied=occupied, field=self.field and replace(self.field, covered=occupied))
 
     def covered(self, searched: Array | None) -> Array:
         """The `searched` cells are covered even if they have no row."""
         return self.occupied if searched is None else self.occupied | searched
 
-    def field_rows(self, searched: Array | None) -> FieldRows | None:
-        if self.field is None:
-            return None
-        return FieldRows(self.field, self.in_band, self.covered(searched), self.incomplete, searched is not None)
+    def field_rows(self, searched: Array | None, is_planned: bool) -> FieldRows | None:
+        return self.field and replace(self.field, covered=self.covered(searched), is_planned=is_planned)
 
 
 @dataclass(frozen=True)
@@ -53,26 +53,26 @@ class RawSelection:
     searched: Array | None = None
     band: FieldBand | None = None
 
-    def sift(self, rows: Columns, dereddened: bool, occupied: Array) -> Candidates:
+    def candidates_in(self, rows: Columns, dereddened: bool, occupied: Array) -> Candidates:
         """Apply the cuts on single stars to one partition of a catalogue, whose rows lie in the `occupied` cells."""
         stars = dict(rows)
         directions_of(stars)
         if dereddened:
             stars = self.selector.reddened(stars)
         passing, counts = self.selector.pass_quality(stars)
-        sieve = self.selector.candidates(stars, passing)
+        cut_flow = self.selector.candidates(stars, passing)
         control = self.strips.candidates(stars, passing) if self.strips else []
-        field = self.band.sift(stars, occupied) if self.band else (None, 0, 0)
-        return Candidates(sieve.stars, counts + sieve.counts, control, occupied, *field)
+        field = self.band.candidates_in(stars, occupied) if self.band else None
+        return Candidates(cut_flow.stars, counts + cut_flow.counts, control, occupied, field)
 
-    def finish(self, found: Candidates) -> tuple[Sieve, Foreground | None, list[Notice]]:
+    def finish(self, found: Candidates) -> tuple[CutFlow, Foreground | None, list[Notice]]:
         """Apply the remaining cuts to the candidates of all partitions together, and measure the foreground."""
-        sieve = Sieve(found.stars, found.counts)
+        cut_flow = CutFlow(found.stars, found.counts)
         covered = found.covered(self.searched)
         foreground, notices = self.strips.foreground(found.control, found.stars, covered) if self.strips else (None, [])
-        sieve.keep("not isolated", has_neighbours(self.neighbours, sieve.stars))
-        self.selector.cut_to_window(sieve)
-        return sieve, foreground, notices
+        cut_flow.keep("not isolated", has_neighbours(self.neighbours, cut_flow.stars))
+        self.selector.cut_to_window(cut_flow)
+        return cut_flow, foreground, notices
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,10 @@ class BandSelection:
     def of(cls, band: FieldBand) -> BandSelection:
         return cls(band, cells_near(band.points, _BAND_MARGIN_DEG))
 
-    def sift(self, rows: Columns, dereddened: bool, occupied: Array) -> Candidates:
+    def candidates_in(self, rows: Columns, dereddened: bool, occupied: Array) -> Candidates:
         nothing = {name: rows[name][:0] for name in ("ra", "dec")}
         if not np.any(occupied & self.cells):
             return Candidates(nothing, [], [], occupied)
         stars = take(rows, in_cells(self.cells, rows))
         stars = self.band.residuals.selector.reddened(stars) if dereddened else stars
-        return Candidates(nothing, [], [], occupied, *self.band.sift(stars, occupied))
+        return Candidates(nothing, [], [], occupied, self.band.candidates_in(stars, occupied))

@@ -39,7 +39,7 @@ class SelectionTables:
 
 
 @dataclass
-class Sieve:
+class CutFlow:
     """Stars on their way through the cuts."""
 
     stars: Columns
@@ -108,47 +108,49 @@ class Selector:
             counts.append(("outside the masks", int(np.count_nonzero(passing))))
         return passing, counts
 
-    def candidates(self, stars: Columns, passing: Array) -> Sieve:
+    def candidates(self, stars: Columns, passing: Array) -> CutFlow:
         """Apply the pre-selection and the colour–magnitude cut to the stars that are still passing."""
-        sieve = Sieve(stars)
+        cut_flow = CutFlow(stars)
         if all(name in stars for name in NEEDED_COLUMNS):
-            sieve.keep("pre-selected", self.volume.passes(stars, self.threshold, passing))
+            cut_flow.keep("pre-selected", self.volume.passes(stars, self.threshold, passing))
         else:
-            sieve.stars = take(stars, passing)
-        if "angle" not in sieve.stars:
-            sieve.stars = self.footprint.locate(sieve.stars)
+            cut_flow.stars = take(stars, passing)
+        if "angle" not in cut_flow.stars:
+            cut_flow.stars = self.footprint.locate(cut_flow.stars)
         if "bp_rp" in stars and self.tables.polygons is not None:
-            sieve.keep("in the colour–magnitude polygons", self.tables.polygons.contain(*self.intrinsic(sieve.stars)))
-        return sieve
+            cut_flow.keep(
+                "in the colour–magnitude polygons", self.tables.polygons.contain(*self.intrinsic(cut_flow.stars))
+            )
+        return cut_flow
 
     def intrinsic(self, stars: Columns) -> tuple[Array, Array]:
         """BP−RP and M_G of located stars, dereddened, at the distance read from the track."""
         clear = self.reddened(stars, -1)
         return clear["bp_rp"], clear["phot_g_mean_mag"] - distance_modulus(stars["distance"])
 
-    def cut_to_window(self, sieve: Sieve) -> None:
+    def cut_to_window(self, cut_flow: CutFlow) -> None:
         """Apply the cuts that every selection ends with. Stars of the envelope are kept, and marked as such."""
-        sieve.keep("within the sky limits", self.footprint.in_sky_limits(sieve.stars))
-        sieve.keep("in the window", self.footprint.in_window(sieve.stars))
+        cut_flow.keep("within the sky limits", self.footprint.in_sky_limits(cut_flow.stars))
+        cut_flow.keep("in the window", self.footprint.in_window(cut_flow.stars))
         if self.max_g is not None:
-            sieve.keep(f"G < {self.max_g:g}", self.bright_enough(sieve.stars))
-        sieve.stars["main_component"] = self.footprint.in_main_component(sieve.stars)
+            cut_flow.keep(f"G < {self.max_g:g}", self.bright_enough(cut_flow.stars))
+        cut_flow.stars["main_component"] = self.footprint.in_main_component(cut_flow.stars)
         if not self.window.include_envelope:
-            sieve.counts.append(("in the main component", int(np.count_nonzero(sieve.stars["main_component"]))))
+            cut_flow.counts.append(("in the main component", int(np.count_nonzero(cut_flow.stars["main_component"]))))
 
     def bright_enough(self, stars: Columns) -> Array:
         return stars["phot_g_mean_mag"] < (np.inf if self.max_g is None else self.max_g)
 
-    def select_list(self, stars: Columns) -> Sieve:
+    def select_list(self, stars: Columns) -> CutFlow:
         """Select from a member list or a mock. Neither has a field around it, so isolated stars are kept."""
         if self.kind == "members":
-            sieve = Sieve(self.footprint.locate(stars))
+            cut_flow = CutFlow(self.footprint.locate(stars))
         else:
             passing, counts = self.pass_quality(stars)
-            sieve = self.candidates(stars, passing)
-            sieve.counts = counts + sieve.counts
-        self.cut_to_window(sieve)
-        return sieve
+            cut_flow = self.candidates(stars, passing)
+            cut_flow.counts = counts + cut_flow.counts
+        self.cut_to_window(cut_flow)
+        return cut_flow
 
     def weigh_mocks(self, gaia: Gaia, stars: Columns, sky: Array, rng: np.random.Generator) -> Columns:
         """Observe and select located mock stars. Each one's `weight` is multiplied by its chance of being seen."""

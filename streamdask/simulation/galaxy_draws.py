@@ -88,7 +88,7 @@ class DrawMaker:
         path = pool.spray.past_path(galaxy, ages[-1])
         if not np.abs(path.points[:, :3]).max() < FARTHEST_KPC:
             return None
-        factors = np.exp(frequency), np.exp(spread), pool.spray.energy_factor(galaxy), loss
+        factors = np.exp(frequency), np.exp(spread), self.source.further(galaxy), loss
         spray, predicted = pool.thinned(self.stars, rng.random(), *factors)
         # The coarsest step misplaces a star by under a thousandth of the window, for each preset.
         stars = spray.follow(galaxy, path, ages[-1], COARSEST_STEP)

@@ -29,7 +29,8 @@ _POPULATIONS = np.array(
         [340, 0.3, 1.2, 230, 110, 0.56, 0.10, 3.7, 8.0, 0.7],
     ]
 )
-_COUNTS_SCALE_MAG, _BRIGHTEST_G, _LOWEST_SINE = 2.4, 9.0, 0.15
+COUNTS_SCALE_MAG = 2.4  # Star counts grow by e in so many magnitudes.
+_BRIGHTEST_G, _LOWEST_SINE = 9.0, 0.15
 _STARS_PER_PATCH = 400_000
 _RUWE = (1.0, 0.11)  # Of this median and log-normal scatter, 5% fail a cut at 1.2, as faint halo stars do in DR3.
 # The clusters' stars, of all masses, and the radius that holds half of them, in pc.
@@ -78,7 +79,7 @@ class MockSky:
         ra, dec, directions, count = ra[kept], dec[kept], directions[kept], int(kept.sum())
         lag, spread, bluest, tail, brightest, slope, scatter = _POPULATIONS[:, 3:].T[:, kind[kept]]
 
-        g = np.maximum(self.faintest - rng.exponential(_COUNTS_SCALE_MAG, count), _BRIGHTEST_G)
+        g = np.maximum(self.faintest - rng.exponential(COUNTS_SCALE_MAG, count), _BRIGHTEST_G)
         redder = np.minimum(tail * rng.standard_gamma(1.6, count), 2.5)
         absolute = brightest + slope * redder + scatter * rng.standard_normal(count)
         distance = np.maximum(np.exp(np.log(10) * ((g - absolute) / 5 - 2)), 0.1)
@@ -133,7 +134,7 @@ class MockSky:
         inward, _, up = rotate(ICRS_TO_GALACTIC, directions).T
         at_pole, power, rise = _POPULATIONS[:, :3].T[:, kind]
         logs = rise * inward - power * np.log(np.maximum(np.abs(up), _LOWEST_SINE))
-        return self.density * at_pole * np.exp(logs + (self.faintest - 20) / _COUNTS_SCALE_MAG)
+        return self.density * at_pole * np.exp(logs + (self.faintest - 20) / COUNTS_SCALE_MAG)
 
 
 def _cluster(centre: Array, count: int, rng: np.random.Generator) -> Array:

@@ -13,7 +13,7 @@ from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.potential import Integrator
 from streamdask.simulation.sources import Variable, WeightedSky
 from streamdask.stripping.importance import WeightedSampler
-from streamdask.stripping.release import Library, PassageLaws, release_and_follow
+from streamdask.stripping.release import EscaperLibrary, PassageLaws, release_and_follow
 from streamdask.stripping.sampler import Sampler, StrippedStars
 
 _VARIABLES = {
@@ -35,7 +35,7 @@ class OrbitStripping:
     field: ForceField
     path: PastPath
     laws: PassageLaws
-    library: Library
+    library: EscaperLibrary
     frequency_per_energy: float
     observer: Observer
     step: float

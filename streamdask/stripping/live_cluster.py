@@ -82,10 +82,10 @@ class _Course:
         crowded = passed[:, None] + period * np.linspace(-0.4, 0.4, 101) ** 3
         probes = np.unique(np.append(np.linspace(-start, -end, 20_000), -crowded).clip(-start, -end))
         points = path.at(field, -probes)
-        pace = np.linalg.norm(points[:, 3:], axis=1) / np.linalg.norm(points[:, :3], axis=1)
+        angular_speed = np.linalg.norm(points[:, 3:], axis=1) / np.linalg.norm(points[:, :3], axis=1)
         frame = LocalFrame.at(field, points)
         by_disc = 0.3 * points[:, 5] / np.hypot(points[:, 2], field.thickness)
-        steps = _OUTER_STEP / np.sqrt(pace**2 + frame.rate**2 / 2 + by_disc**2)
+        steps = _OUTER_STEP / np.sqrt(angular_speed**2 + frame.rate**2 / 2 + by_disc**2)
         inner = min(_INNER_STEP * cluster.crossing_time, max(float(steps.min()), period / 30_000))
         counted = np.append(0, np.cumsum(np.diff(probes) / steps[1:]))
         ticks = np.unique(np.rint((np.interp(np.arange(counted[-1]), counted, probes) + start) / inner).astype(int))

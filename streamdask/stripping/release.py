@@ -90,7 +90,7 @@ class PassageLaws(StrippingLaws):
 
 
 @dataclass(frozen=True)
-class Library:
+class EscaperLibrary:
     """What a release needs of the escapers. Both arms serve for both, since the tide is the same on either side.
 
     The disc tilts each passage's escapers in its own way, so the escapers lie in order of time.
@@ -102,7 +102,7 @@ class Library:
     own_passages: int  # The stars of so many of the latest passages are released like the escapers of their own.
 
     @classmethod
-    def of(cls, escapers: Escapers, path: PastPath, model: Model) -> Library:
+    def of(cls, escapers: Escapers, path: PastPath, model: Model) -> EscaperLibrary:
         """`path` is the live cluster's orbit. A calibrated `model` is a mean over passages, so its offsets are too."""
         order, sizes = np.argsort(-escapers.age, kind="stable"), np.abs(escapers.energy)
         shapes = escapers.offsets * (-escapers.arm / escapers.relative_energy)[:, None]

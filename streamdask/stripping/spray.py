@@ -13,8 +13,8 @@ from streamdask._utils.units import TWO_PI
 from streamdask.config.model import Model
 from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.past_path import PastPath, age_at, phase_at
-from streamdask.dynamics.spherical_orbit import SphericalOrbit
-from streamdask.stripping.release import Library, PassageLaws, release_and_follow
+from streamdask.dynamics.spherical_orbit import SphericalOrbit, period_and_slope
+from streamdask.stripping.release import EscaperLibrary, PassageLaws, release_and_follow
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _PATH_STEP, _AGE_STEPS = 0.15, 24_000
@@ -30,6 +30,25 @@ class Sprayed(NamedTuple):
     weights: Array
     energies: Array  # ΔE
     rows: Array  # in the spray
+
+
+class Growth(NamedTuple):
+    """How a stream grows in one Galaxy, over how it does in the stream file's.
+
+    `period` is the ratio of the radial periods, and `speed` that of the rates at which stars drift along the track.
+    """
+
+    period: float = 1.0
+    speed: float = 1.0
+
+    @classmethod
+    def of(cls, galaxy: GalaxyModel, reference: GalaxyModel, pericentre: float) -> Growth:
+        """A star leads the cluster by its age times ΔE·d(ln T)/dE. A heavier halo can halve both that and T."""
+        own, usual = (
+            period_and_slope(each.field, each.point) * [1, _energy_unit(each, pericentre)]
+            for each in (galaxy, reference)
+        )
+        return cls(*(own / usual).tolist())
 
 
 @dataclass(frozen=True)
@@ -58,7 +77,7 @@ class Spray:
         reference: GalaxyModel,
         orbit: SphericalOrbit,
         model: Model,
-        library: Library,
+        library: EscaperLibrary,
         oldest: float,
         count: int,
         seed: int | np.random.Generator = 0,

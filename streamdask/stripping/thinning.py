@@ -14,10 +14,10 @@ from streamdask.config.model import Model
 from streamdask.dynamics.galaxy_family import GalaxyModel
 from streamdask.dynamics.past_path import age_at
 from streamdask.dynamics.spherical_orbit import SphericalOrbit
-from streamdask.stripping.release import Library
-from streamdask.stripping.spray import Spray, past_speed
+from streamdask.stripping.release import EscaperLibrary
+from streamdask.stripping.spray import Growth, Spray, past_speed
 
-# Another Galaxy's frequencies move a star along the stream, but rarely by more than this factor and margin.
+# A star's place along the stream is rarely further from the predicted one than this factor and margin.
 _STRETCH, _MARGIN_RAD = 1.5, 0.03
 # Stars that need more than the usual factor to reach the span are sampled so much more thinly.
 _USUAL_STRETCH, _RARELY = 1.12, 0.2
@@ -51,20 +51,30 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True)
 class PoolSource:
-    """Strips stars in the `reference` Galaxy, up to the age `oldest`, to fill a `span` of Δθ̄1."""
+    """Strips stars up to the age `oldest`, to fill a `span` of Δθ̄1 in Galaxies of about this `growth`.
+
+    The `reference` Galaxy is the stream file's, and has the `orbit`.
+    """
 
     reference: GalaxyModel
     orbit: SphericalOrbit
     model: Model
-    library: Library
+    library: EscaperLibrary
     oldest: float
     span: tuple[float, float]
+    growth: Growth
 
     def pool(self, count: int, seed: int | np.random.Generator = 0, focus: Focus | None = None) -> Pool:
         """Without a `focus`, the stars all have one weight."""
-        density = np.ones_like if focus is None else focus.at_ages
-        spray = Spray.draw(self.reference, self.orbit, self.model, self.library, self.oldest, count, seed, density)
-        return Pool.of(spray, self.orbit.frequency_per_energy, self.span, focus)
+        period, speed = self.growth
+        density = np.ones_like if focus is None else focus._replace(ages=focus.ages / period).at_ages
+        oldest = self.oldest / period
+        spray = Spray.draw(self.reference, self.orbit, self.model, self.library, oldest, count, seed, density)
+        return Pool.of(spray, self.orbit.frequency_per_energy * speed, self.span, focus, period)
+
+    def further(self, galaxy: GalaxyModel) -> float:
+        """Return how much further along the track each star comes in one Galaxy than the pools predict."""
+        return float(np.prod(Growth.of(galaxy, self.reference, self.orbit.pericentre)) / np.prod(self.growth))
 
 
 @dataclass(frozen=True)
@@ -82,9 +92,15 @@ class Pool:
 
     @classmethod
     def of(
-        cls, spray: Spray, frequency_per_energy: float, span: tuple[float, float], focus: Focus | None = None
+        cls,
+        spray: Spray,
+        frequency_per_energy: float,
+        span: tuple[float, float],
+        focus: Focus | None = None,
+        period: float = 1.0,
     ) -> Pool:
-        ages = age_at(spray.pericentres, spray.phases)
+        """The stars are meant for Galaxies whose radial period is `period` times that of the spray's reference."""
+        ages = period * age_at(spray.pericentres, spray.phases)
         slabs = np.floor(np.log1p(ages / _YOUNG_MYR) / np.log1p(ages.max() / _YOUNG_MYR) * _AGE_SLABS)
         order = np.lexsort((spray.arms * spray.sizes * ages, slabs))
         return cls(_some(spray, order), ages[order], frequency_per_energy, span, focus or Focus.first(ages.max(), span))
@@ -95,15 +111,15 @@ class Pool:
         return self._mean_size * self.frequency_per_energy
 
     def thinned(
-        self, count: int, shift: float, mean: float = 1.0, spread: float = 1.0, faster: float = 1.0, loss: float = 0.0
+        self, count: int, shift: float, mean: float = 1.0, spread: float = 1.0, further: float = 1.0, loss: float = 0.0
     ) -> tuple[Spray, Array]:
         """Draw about `count` stars that may lie in the span, with their predicted Δθ̄1. `shift` (0 to 1) picks a sample.
 
         The mean of ΔE, and its scatter about the mean, are multiplied by two factors. The Galaxy that the stars are
-        meant for makes them `faster` by a further factor, and `loss` is that of `Spray`.
+        meant for takes them `further` by a factor, and `loss` is that of `Spray`.
         """
         sizes = mean * (self._mean_size + spread * (self.spray.sizes - self._mean_size))
-        angles = self._drifts * (faster * sizes) * past_speed(loss, self.ages)
+        angles = self._drifts * (further * sizes) * past_speed(loss, self.ages)
         shares = self.densities(angles)
         some, chosen = _sample(replace(self.spray, sizes=sizes, loss=loss), count / shares.sum() * shares, shift)
         return some, angles[chosen]
@@ -114,7 +130,7 @@ class Pool:
         return self._by_age * by_angle * _within(angles, _stretched(self.span, _STRETCH))
 
     def angles(self, loss: float) -> Array:
-        """Return the predicted Δθ̄1 in the reference Galaxy."""
+        """Return the predicted Δθ̄1."""
         return self._drifts * self.spray.sizes * past_speed(loss, self.ages)
 
     def evenly(self, count: int, loss: float = 0.0) -> Spray:

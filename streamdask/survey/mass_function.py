@@ -83,7 +83,8 @@ class LostStars:
         """`slope_today` is the cluster's, with its error. Its stars are `fainter_mag` fainter than the isochrone's."""
         slopes, prior = _slope_prior(settings, *slope_today)
         functions = [with_slope(population, each) for each in slopes]
-        if settings.slope is None and population.slopes != tuple(_KROUPA_SLOPES):  # A stated mass function holds.
+        is_kroupa = (*population.slopes, population.break_mass_msun) == (*_KROUPA_SLOPES, _KROUPA_BREAK_MSUN)
+        if settings.slope is None and not is_kroupa:  # A stated mass function holds.
             slopes, prior = np.mean(population.slopes) + np.array([-1e-6, 1e-6]), np.full(2, 0.5)
             functions = [MassFunction(population)] * 2
         shifts = fainter_mag + settings.isochrone_error_mag * _SHIFTS

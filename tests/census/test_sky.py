@@ -1,6 +1,7 @@
 """A census of Gaia's rows, on a mock sky in a bucket. M53 has a stream, and its close neighbour NGC 5053 has none."""
 
 import json
+import shutil
 
 import pytest
 import s3fs
@@ -112,6 +113,16 @@ def test_stars_that_two_searches_found_belong_to_the_more_significant():
         "crossing": found(7, [3.0, 4.0, 5.0]),
     }
     assert [name for name, each in sky_search.with_owners(outcomes).items() if "mean" in each] == ["strong", "crossing"]
+
+
+def test_a_stream_that_is_lost_under_a_crossing_ones_mask_gives_no_galaxy(sky, tmp_path, monkeypatch):
+    shutil.copytree(sky[2]["out"], out := tmp_path / "out")
+    centre = json.loads((out / "NGC_5024" / "summary.json").read_text())["detection"]["masks"][0]
+    mask = {"name": "the stream of another", "centre_deg": [centre["ra_deg"], centre["dec_deg"]], "radius_deg": 30}
+    monkeypatch.setattr(sky_search, "crossing_masks", lambda *_: [mask])
+    monkeypatch.setattr(census_run, "measure_together", lambda *_: {"cause": "not measured"})
+    monkeypatch.setattr(census_run, "render_atlas", lambda _: {})
+    assert census(**sky[2] | {"out": out}).meta["galaxy"] is None
 
 
 def test_the_threshold_allows_for_the_number_of_clusters():

@@ -15,7 +15,6 @@ from streamdask.measurement.field_model import FieldModel
 from streamdask.measurement.field_search import search_field
 from streamdask.measurement.mock_field import mock_field
 from streamdask.selection.control import ControlStrips
-from streamdask.selection.field_band import FieldRows
 from streamdask.selection.sky_coverage import occupied_cells
 from streamdask.stream import parts_of
 
@@ -100,14 +99,15 @@ def every_other(rows):
         (lambda rows: rows.assign(pmra=rows.pmra.where(every_other(rows))), {"rows_lack_values"}),
         (lambda rows: rows.assign(bp_rp=rows.bp_rp.where(rows.ra.between(224, 234))), {"field_partly_covered"}),
         (lambda rows: rows.query("phot_g_mean_mag < 19 or ra > 240"), {"rows_were_cut"}),
+        (lambda rows: rows.query("pmra + pmdec < -5.3"), {"rows_were_cut"}),
+        (lambda rows: rows.query("bp_rp > 0.8"), {"rows_were_cut"}),
         (lambda rows: rows[::5], {"sparse_rows"}),
     ],
 )
 def test_rows_that_have_lost_members_say_so(model, rows, change, codes):
     near = change(rows[rows.track_offset.abs() < 6])
     columns = model.band.footprint.locate({name: near[name].to_numpy(float) for name in near})
-    stars, in_band, incomplete = model.band.sift(columns, covered := occupied_cells(columns))
-    search = search_field(model, FieldRows(stars, in_band, covered, incomplete), 0)
+    search = search_field(model, model.band.candidates_in(columns, occupied_cells(columns)), 0)
     assert {each.code for each in search.notices} == codes
     assert search.is_detected or codes & {"rows_were_cut", "sparse_rows"}
 
@@ -136,7 +136,7 @@ def test_a_download_holds_every_candidate_and_a_narrower_one_is_told(band, rows)
     from astropy_healpix import lonlat_to_healpix
 
     columns = {name: rows[name].to_numpy(float) for name in rows.columns.difference(["angle", "track_offset"])}
-    stars = band.sift(band.footprint.locate(columns), occupied_cells(columns))[0]
+    stars = band.candidates_in(band.footprint.locate(columns), occupied_cells(columns)).stars
     ids = lonlat_to_healpix(stars["ra"] * units.deg, stars["dec"] * units.deg, 2**12, order="nested") * 2**35
     sky = sky_ranges(band.footprint.query, band.can_reach)
     limits = zones.limits_for([], sky, spare=True, band=band)
@@ -151,6 +151,13 @@ def test_a_download_holds_every_candidate_and_a_narrower_one_is_told(band, rows)
     }
     assert notices(sky, limits) == "" and "lacks" in notices(sky[1:], limits)
     assert "proper motion" in notices(sky, limits.model_copy(update={"zones": narrow}))
+
+
+def test_the_band_is_the_same_for_any_limit_on_g(pal5, band):
+    """A download is planned before the limit is known."""
+    unlimited = FieldModel.of(parts_of(pal5), None).band
+    assert unlimited.residuals.selector.max_g is None and unlimited.half_width_deg == band.half_width_deg
+    assert np.array_equal([unlimited.locus.centre, unlimited.locus.spread], [band.locus.centre, band.locus.spread])
 
 
 def test_the_two_presets_of_m68_differ_only_in_the_survey(m68):

@@ -6,8 +6,10 @@ from scipy.integrate import quad
 
 from streamdask import Stream
 from streamdask.config.observation import MassPrior, Population
+from streamdask.inference.intervals import Distribution, edges_around
 from streamdask.measurement import checks
 from streamdask.measurement.marginalisation import stripping_errors
+from streamdask.measurement.summary import _sum_of
 from streamdask.stripping import accuracy
 from streamdask.survey.mass_function import MAGNITUDES, LostStars, SeenStars, with_slope
 from streamdask.survey.population import MassFunction, embedded_isochrone
@@ -108,6 +110,14 @@ def test_a_dissolving_cluster_gives_back_its_age_rate_and_past_mass(dissolving):
     assert summary["joint"]["stars_per_myr_per_arm"]["upper_95"] < 30  # A constant mass misses.
     assert "large_mass_loss" in set(summary["joint"]["warning_codes"]) - set(summary["warning_codes"])
     assert summary["error_budget"]["mass_loss"]["mass_function"] > 0.15
+    assert not summary["joint"]["reliable"] and not summary["paper_method"]["reliable"]
+
+
+def test_the_mass_at_accretion_holds_the_error_of_todays_mass():
+    nodes = np.linspace(-0.6, 0.6, 200)
+    lost = Distribution.from_log_density(nodes, edges_around(nodes), -0.5 * (nodes / 0.05) ** 2)
+    found = _sum_of(np.random.default_rng(0).normal(1000, 120, 512), lost, 1000.0)
+    assert (found["value"], found["error"]) == pytest.approx((2000, 130), abs=12)
 
 
 def test_the_result_stands_beside_the_catalogues_models(dissolving):

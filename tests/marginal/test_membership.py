@@ -60,7 +60,7 @@ def test_the_core_is_scipys_gaussian_and_a_missing_value_drops_out():
 def test_the_truth_is_found_from_far_away_among_foreground():
     truth = np.array([2.0, -1.5])
     stars = stars_about(ridge_at(truth).centre, foreground=60)
-    fit = fit_galaxy(stars, ridge_at, 2, MODEL, LIMITS, lambda _: None)
+    fit = fit_galaxy(stars, lambda _: ridge_at, 2, MODEL, LIMITS, lambda _: None)
     assert fit.has_converged and np.linalg.norm(np.linalg.solve(fit.root, fit.mean - truth)) < 2.5
     assert np.diag(fit.root).max() < 0.4
     membership = fit.membership(stars).of_stream
@@ -71,7 +71,7 @@ def test_the_truth_is_found_from_far_away_among_foreground():
 def test_an_envelope_to_one_side_does_not_drag_the_core():
     stars = stars_about(0 * WIDTH)
     stars.values[::3, 0] = 3 * stars.values[::3, 0] + 4 * stars.places[::3]
-    fit = fit_galaxy(stars, ridge_at, 2, MODEL, LIMITS, lambda _: None)
+    fit = fit_galaxy(stars, lambda _: ridge_at, 2, MODEL, LIMITS, lambda _: None)
     assert np.abs(fit.ridge.centre + fit.correction)[:, 0].max() < 0.12
     assert fit.mixture.shares[1] == pytest.approx(1 / 3, abs=0.08)
     assert fit.mixture.envelope_offset[-1] == pytest.approx(2, abs=0.4)
@@ -84,7 +84,7 @@ def test_motions_far_hotter_than_a_cold_model_are_found_under_large_errors():
     stars.values[:, 4] = np.nan
     fit = fit_galaxy(
         stars,
-        lambda each: Ridge(ridge_at(each).centre, cold),
+        lambda _: lambda each: Ridge(ridge_at(each).centre, cold),
         2,
         MODEL,
         replace(LIMITS, widths=LIMITS.widths * [1, 25]),
@@ -97,7 +97,7 @@ def test_motions_far_hotter_than_a_cold_model_are_found_under_large_errors():
 def test_a_bend_that_no_galaxy_makes_widens_the_posterior():
     bend = np.outer(np.sin(8 * NODES), [0, 0, 0, 0.8, 25])
     straight, bent = (
-        fit_galaxy(stars_about(each), ridge_at, 2, MODEL, LIMITS, lambda _: None) for each in (0 * bend, bend)
+        fit_galaxy(stars_about(each), lambda _: ridge_at, 2, MODEL, LIMITS, lambda _: None) for each in (0 * bend, bend)
     )
     assert bent.model_error > 5 * straight.model_error
     assert np.all(np.diag(bent.root) > 2 * np.diag(straight.root))
@@ -114,7 +114,7 @@ def test_a_lists_probabilities_decide_a_doubtful_star():
 def test_field_stars_that_scatter_in_motion_are_no_envelope(scatter):
     stars, rng = stars_about(0 * WIDTH, 400), np.random.default_rng(1)
     stars.values[200:, :4] += rng.standard_normal((200, 4)) * [0.5, 0, scatter, scatter]
-    fit = fit_galaxy(stars, ridge_at, 2, MODEL, LIMITS, lambda _: None)
+    fit = fit_galaxy(stars, lambda _: ridge_at, 2, MODEL, LIMITS, lambda _: None)
     assert fit.membership(stars).of_stream.sum() == pytest.approx(200, rel=0.1)
     assert np.all(fit.mixture.widths[1] <= LIMITS.widths)
 
@@ -124,7 +124,7 @@ def test_colours_tell_apart_field_stars_that_move_with_the_stream():
     stars.values[200:, 0] = rng.normal(0, 1.5, 100)
     colours = np.append(rng.normal(0.03, 0.02, 200), rng.uniform(-0.3, 1.5, 100))
     without, coloured = (
-        fit_galaxy(each, ridge_at, 2, MODEL, LIMITS, lambda _: None)
+        fit_galaxy(each, lambda _: ridge_at, 2, MODEL, LIMITS, lambda _: None)
         for each in (stars, replace(stars, colours=colours))
     )
     assert without.membership(stars).of_stream.sum() > 270

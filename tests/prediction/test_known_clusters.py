@@ -43,6 +43,9 @@ def test_each_cluster_has_a_name_and_a_place_of_its_own():
         ("ESO 280-SC06", ["ESO 280-6", "eso_280_sc06", "ESO280-06"]),
         ("Lynga 7", ["Lyngå 7", "BH 184"]),
         ("Sagittarius II", ["Sgr II", "Sgr 2"]),
+        ("Pal 5", ["Palomar V", "Pal. 5"]),
+        ("Pal 14", ["Palomar XIV"]),
+        ("Terzan 5", ["Terzan 11"]),
     ],
 )
 def test_other_names(name, others):

@@ -36,7 +36,7 @@ def cached_only(ngc288, monkeypatch):
     monkeypatch.setattr(Predictor, "_predict", lambda *_: 1 / 0)
 
 
-@pytest.mark.parametrize(("name", "preset"), [("NGC 4590", "m68"), ("Palomar 5", "pal5"), ("Messier 2", "m2")])
+@pytest.mark.parametrize(("name", "preset"), [("NGC 4590", "m68"), ("Pal. 5", "pal5"), ("Messier 2", "m2")])
 def test_another_name_of_a_presets_cluster_gives_the_preset(name, preset):
     assert Stream.load(name).config == Stream.load(preset).config
 
@@ -111,9 +111,18 @@ def test_a_table_replaces_only_the_figures_that_it_has(ngc288):
     assert (figures.dissolution_time_myr, figures.initial_mass_msun, figures.mass_function_slope) == (4000, 1e6, -0.66)
 
     moved = ClusterFigures("NGC 288", ClusterTable.read(Table([{"name": "NGC 288", "dist": 9.5, "mass": 2e5}])))
-    values = moved.cluster(BaseSettings.of("m68", None, None))[1].value
+    values = moved.cluster(base := BaseSettings.of("m68", None, None))[1].value
     assert (values["distance_kpc"], values["half_mass_radius_pc"]) == (9.5, 8.56)
-    assert "relaxation_time_myr" not in values and "cluster_distance" not in moved.prior_section()["galaxy_prior"].value
+    assert "relaxation_time_myr" not in values
+    assert "cluster_distance" not in moved.prior_section(base)["galaxy_prior"].value
+
+
+def test_a_setting_takes_neither_the_catalogues_error_nor_its_relaxation_time():
+    figures = ClusterFigures("M13", ClusterTable.read(None))
+    base = BaseSettings.of("m68", {"cluster.mass_msun": 5e4, "cluster.distance_kpc": 9}, None)
+    assert "relaxation_time_myr" not in figures.cluster(base)[1].value
+    widths = figures.prior_section(base)["galaxy_prior"].value
+    assert set(widths) == {"cluster_proper_motion_mas_yr", "cluster_radial_velocity_km_s"}
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def test_wrong_motions_withdraw_the_result_and_leave_its_numbers(m68_grid, mock,
     assert misfit_codes(summary) == {"motion_misfit"} and not summary["reliable"]
     assert 0.6 * shift < summary["misfit"][name]["size"] < 1.2 * shift
     assert f"{summary['age_myr']['lower']:.0f} to {summary['age_myr']['upper']:.0f}" in str(result)
-    assert "misfit in sideways proper motion" in str(result)
+    assert "misfit in proper motion across the stream" in str(result)
     assert m68_grid.fit(result.selection, overrides={"trust.max_motion_misfit": 100}).summary["reliable"]
 
 

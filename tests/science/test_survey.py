@@ -84,11 +84,11 @@ def test_counts_after_each_cut(request, which, detected, in_window):
     stars = observed(stream)
     del stars["angle"]
     assert len(stars["ra"]) / 100 == pytest.approx(detected, rel=0.03)
-    sieve = stream._parts.selector("members", 20).select_list(stars)
-    counts = {label: count / 100 for label, count in sieve.counts}
+    cut_flow = stream._parts.selector("members", 20).select_list(stars)
+    counts = {label: count / 100 for label, count in cut_flow.counts}
     assert counts["in the window"] == pytest.approx(in_window, rel=0.03)
     assert counts["in the main component"] == pytest.approx(207, rel=0.03)
-    assert np.percentile(sieve.stars["phi2"], [1, 99]) == pytest.approx([-11.1, -8.3], rel=0.03)
+    assert np.percentile(cut_flow.stars["phi2"], [1, 99]) == pytest.approx([-11.1, -8.3], rel=0.03)
 
     selector = stream._parts.selector("full", None)
     located = selector.footprint.locate(stars)

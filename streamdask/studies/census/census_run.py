@@ -36,7 +36,7 @@ from streamdask.studies.census.cluster_jobs import (
 from streamdask.studies.census.cluster_list import Entry, Settings, load_clusters, named_clusters
 from streamdask.studies.census.common_galaxy import CommonGalaxy
 from streamdask.studies.census.relation import fit_relation
-from streamdask.studies.census.sky_search import Source, crossing_masks, measure_field, search_sky
+from streamdask.studies.census.sky_search import Source, crossing_masks, field_settings, measure_field, search_sky
 
 _RESULTS = (CENSUS_SUMMARY, "census.ecsv", "census.png", "report.html")
 
@@ -167,8 +167,7 @@ def census(
         others, outcome = galaxy and galaxy.prior_for(entry.name), alone[entry.name]
         further: dict[str, Any] = {"galaxy_prior.measured": others} if others else {}
         if members is None:
-            masks = [*outcome["config"].get("field", {}).get("masks", ()), *crossing_masks(plan.out, entry, alone)]
-            further |= {"field.detection_sigma": outcome["threshold"], "field.masks": masks}
+            further |= field_settings(outcome, outcome["threshold"], crossing_masks(plan.out, entry, alone))
         jobs[entry] = entry, outcome, further, measure_field if members is None else measure_list
     together = run_jobs("measure-stream", "Measuring the streams", measure_together, plan, jobs)
     is_whole_sky = members is None and only is None

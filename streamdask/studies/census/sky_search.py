@@ -39,9 +39,11 @@ from streamdask.studies.census.cluster_jobs import Outcome, Plan, attempt, run_j
 from streamdask.studies.census.cluster_list import Entry, cause_of
 
 _NOT_COVERED = {"cause": "The rows do not cover this cluster's stream.", "is_out_of_reach": True}
-_FILE, _ROWS = "census-file.json", "census-rows.npz"
+_FILE, _ROWS, _MASKED = "census-file.json", "census-rows.npz", "census-masked.json"
 _LIKELY, _MOST_SHARED, _FEWEST_SHARED, _MASK_WIDTHS = 0.3, 0.5, 3, 3.0
 _MEMBER_COLUMNS = ("ra", "dec", "width_deg")
+
+Masks = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,16 @@ def search_sky(plan: Plan, entries: Sequence[Entry], source: Source) -> dict[str
         for entry, folder, (rows, notices) in zip(group, folders, found, strict=True):
             outcomes[entry.name]["is_covered"] = _keep_rows(folder, outcomes[entry.name]["key"], rows, notices)
     searched = [each for each in entries if outcomes[each.name].pop("is_covered", False)]
-    jobs = {each: (each, outcomes[each.name], len(searched)) for each in searched}
+
+    def search(label: str, masks: Mapping[Entry, Masks]) -> dict[str, Outcome]:
+        jobs = {each: (each, outcomes[each.name], len(searched), own) for each, own in masks.items()}
+        return run_jobs("search-stream", label, _search, plan, jobs) if jobs else {}
+
     unsearched = {name: each if "cause" in each else _NOT_COVERED for name, each in outcomes.items()}
-    return with_owners(unsearched | run_jobs("search-stream", "Searching for the streams", _search, plan, jobs))
+    first = with_owners(unsearched | search("Searching for the streams", {each: [] for each in searched}))
+    # A stream enters the common Galaxy only if it is still found without the stars of those that cross it.
+    crossed = {each: crossing_masks(plan.out, each, first) for each in searched if "members" in first[each.name]}
+    return first | search("Searching the crossed streams again", {each: own for each, own in crossed.items() if own})
 
 
 def threshold_for(sigma: float, searches: int) -> float:
@@ -91,7 +100,7 @@ def threshold_for(sigma: float, searches: int) -> float:
     return round(float(-ndtri_exp(log_ndtr(-sigma) - np.log(searches))), 2)
 
 
-def crossing_masks(out: Location, entry: Entry, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
+def crossing_masks(out: Location, entry: Entry, outcomes: Mapping[str, Outcome]) -> Masks:
     """Cover the other streams wherever their members pass for this one's candidates."""
     rows, masks = _rows_in(out / entry.folder, outcomes[entry.name]["rows_key"]), []
     for name, other in outcomes.items():
@@ -110,6 +119,12 @@ def crossing_masks(out: Location, entry: Entry, outcomes: Mapping[str, Outcome])
             left = separation_deg(directions, directions[0]) > _MASK_WIDTHS * radius / 2
             shared, directions = take(shared, left), directions[left]
     return masks
+
+
+def field_settings(outcome: Outcome, threshold: float, masks: Masks) -> dict[str, Any]:
+    """Return the settings of one search among many, with further masks beside the cluster's own."""
+    own = outcome["config"].get("field", {}).get("masks", ())
+    return {"field.detection_sigma": threshold, "field.masks": [*own, *masks]}
 
 
 def measure_field(plan: Plan, alone: Outcome, config: Config, folder: Location) -> None:
@@ -139,17 +154,16 @@ def _plan(plan: Plan, job: tuple[Entry, str]) -> Outcome:
     return attempt(plan.out / entry.folder, work)
 
 
-def _search(plan: Plan, job: tuple[Entry, Outcome, int]) -> Outcome:
-    entry, planned, searches = job
+def _search(plan: Plan, job: tuple[Entry, Outcome, int, Masks]) -> Outcome:
+    entry, planned, searches, masks = job
 
     def work(folder: Location) -> Outcome:
-        key = digest([planned["key"], searches, plan.seed])
-        if saved := saved_outcome(folder / cluster_jobs.ALONE, key):
+        key = digest([planned["key"], searches, plan.seed, masks])
+        if saved := saved_outcome(file := folder / (_MASKED if masks else cluster_jobs.ALONE), key):
             return saved
         threshold = threshold_for(validate_config(planned["config"]).field.detection_sigma, searches)
-        parts = Parts(
-            validate_config(planned["config"], {"field.detection_sigma": threshold}), None, folder.storage_options
-        )
+        config = validate_config(planned["config"], field_settings(planned, threshold, masks))
+        parts = Parts(config, None, folder.storage_options)
         search = search_field(FieldModel.of(parts, plan.max_g), _needed_rows(folder, planned["key"])[0], plan.seed)
         outcome = planned | {"key": key, "rows_key": planned["key"], "sigma": search.sigma, "threshold": threshold}
         if search.is_detected and not (counted := count_field(search)).is_too_wide:
@@ -159,7 +173,7 @@ def _search(plan: Plan, job: tuple[Entry, Outcome, int]) -> Outcome:
             stars["width_deg"] = np.interp(stars["angle"], fit.observations.nodes, ridge).round(3)
             outcome |= cluster_jobs.describe_fit(fit, parts)
             outcome["members"] = {name: stars[name].tolist() for name in _MEMBER_COLUMNS}
-        return save_outcome(folder / cluster_jobs.ALONE, outcome)
+        return save_outcome(file, outcome)
 
     return attempt(plan.out / entry.folder, work)
 

@@ -17,14 +17,14 @@ from streamdask.dynamics.frames import SKY_COLUMNS
 from streamdask.dynamics.galaxy_family import PARAMETERS, GalaxyModel
 from streamdask.dynamics.past_path import PastPath, phase_at
 from streamdask.dynamics.perturbers import with_bar, with_lmc
-from streamdask.measurement.fitted_galaxy import family_of
+from streamdask.measurement.fitted_galaxy import family_of, growth_in
 from streamdask.measurement.marginalisation import stripping_errors
 from streamdask.measurement.mass_loss import mass_falls
 from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.track_residuals import BAND_DEG
 from streamdask.stripping.live_cluster import follow_escapers
 from streamdask.stripping.plummer import Plummer
-from streamdask.stripping.release import Library, PassageLaws, mean_frequency, release_and_follow
+from streamdask.stripping.release import EscaperLibrary, PassageLaws, mean_frequency, release_and_follow
 from streamdask.stripping.spray import past_speed
 
 MAX_G = 20.0
@@ -62,11 +62,11 @@ class TrueStreams:
         return self.at(np.zeros(len(PARAMETERS)), np.zeros(3))
 
     @cached_property
-    def library(self) -> Library:
+    def library(self) -> EscaperLibrary:
         orbiting = self.parts.orbiting
         cluster = Plummer.of(orbiting.cluster)
         escapers = follow_escapers(orbiting.galaxy.field, orbiting.point, orbiting.spherical, cluster, seed=1)
-        return Library.of(escapers, orbiting.recent_path, self.parts.config.model)
+        return EscaperLibrary.of(escapers, orbiting.recent_path, self.parts.config.model)
 
     @cached_property
     def frequency_per_energy(self) -> float:
@@ -100,8 +100,7 @@ class TrueGalaxy:
     def tidal_energy(self) -> float:
         """The Jacobi radius times the Galaxy's pull at the stream file's pericentre, to which ΔE is proportional."""
         radius = self.maker.parts.orbiting.spherical.pericentre
-        static = replace(self.model.field, bar=np.empty(0), satellite=np.empty(0))
-        pull = static.circular_speed(radius) ** 2 / radius
+        pull = self.model.field.circular_speed(radius) ** 2 / radius
         return float(np.cbrt(self.model.mass * radius / pull) * pull)
 
     def _observe(self, rng: np.random.Generator, stars: Columns) -> tuple[Columns, Array]:
@@ -116,7 +115,8 @@ class TrueGalaxy:
         frequencies *= past_speed(loss, ages)
         window = np.ravel(footprint.window.angle_rad)
         lower, upper = _OTHER_WRAP * np.array([min(window[0], 0), max(window[-1], 0)])
-        near = (frequencies * ages > lower - _MARGIN_RAD) & (frequencies * ages < upper + _MARGIN_RAD)
+        angles = frequencies * ages * growth_in(maker.parts, self.offsets).speed
+        near = (angles > lower - _MARGIN_RAD) & (angles < upper + _MARGIN_RAD)
         ages, frequencies, sizes = ages[near], frequencies[near], sizes[near]
 
         energies = -frequencies / maker.frequency_per_energy * self.tidal_energy / maker.nominal.tidal_energy
