@@ -165,9 +165,6 @@ class GalaxyFit:
         """Turn rows of standard normal numbers into draws. Those of the Galaxy decide the Galaxy alone."""
         return self.mean + normals[:, np.diag(self.covariance) > 0] @ square_root(self.covariance).T
 
-    def log_likelihood(self, offsets: Array) -> float:
-        return galaxy_fit.log_likelihood(self.fitted, self.model.ridges.at(offsets), self.posterior, self.model.error)
-
 
 def can_vary_galaxy(parts: Parts) -> bool:
     return parts.orbiting.galaxy.is_compiled

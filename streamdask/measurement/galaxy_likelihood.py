@@ -10,6 +10,7 @@ import numpy as np
 from streamdask._utils.arrays import Array
 from streamdask.dynamics.galaxy_family import PARAMETERS
 from streamdask.errors import StreamdaskError, did_you_mean
+from streamdask.inference.galaxy_fit import log_likelihood
 from streamdask.io.tables import ReadOptions
 from streamdask.measurement.fitted_galaxy import GalaxyFit
 from streamdask.measurement.member_counts import cuts_for, fit_to_members
@@ -26,7 +27,9 @@ class GalaxyLikelihood:
     names = PARAMETERS
 
     def __init__(self, fit: GalaxyFit) -> None:
-        self._fit = fit
+        # Only what can be pickled is kept, since a sampler may send this to other processes.
+        self._stars, self._posterior, self._ridges = fit.fitted, fit.posterior, fit.model.ridges
+        self._error, self._prior_root = fit.model.error, fit.model.prior_root
         self.prior_mean, self.prior_covariance = fit.model.prior_mean, fit.prior_covariance
         self.best, self.covariance = fit.mean, fit.covariance
 
@@ -34,12 +37,12 @@ class GalaxyLikelihood:
         values = _as_vector(offsets)
         if not np.isfinite(values).all() or np.abs(values[_LOGARITHMS]).max() > _MOST_LOGARITHM:
             return -np.inf
-        found = self._fit.log_likelihood(values)
+        found = log_likelihood(self._stars, self._ridges.at(values), self._posterior, self._error)
         return found if np.isfinite(found) else -np.inf
 
     def log_prior(self, offsets: Sequence[float] | Array | Mapping[str, float]) -> float:
         """Return the log density of the stream file's prior, up to a constant. It ignores parameters held fixed."""
-        normals = np.linalg.lstsq(self._fit.model.prior_root, _as_vector(offsets) - self.prior_mean)[0]
+        normals = np.linalg.lstsq(self._prior_root, _as_vector(offsets) - self.prior_mean)[0]
         return -float(normals @ normals) / 2
 
 

@@ -76,8 +76,9 @@ def shares_outside(candidates: Sample, members: Sample, bins: AngleBins) -> dict
         weights = members.weights[inside]
         for name in lost:
             # Few candidates are blue, so colours are judged by those of all the bins.
-            edges = (real[name] if name == "colour" else real[name][own]).max(axis=0)
-            chance = _CHANCE_STARS * max(len(edges) ** 0.5 / 2, 1) / own.sum()
+            judges = real[name] if name == "colour" else real[name][own]
+            edges = judges.max(axis=0)
+            chance = _CHANCE_STARS * max(len(edges) ** 0.5 / 2, 1) / len(judges)
             lost[name] += max(weights @ np.any(mock[name][inside] > edges, axis=1) - weights.sum() * chance, 0)
         total += weights.sum()
     return {name: float(each / total) for name, each in lost.items()}

@@ -42,11 +42,10 @@ def renumbered(rows):
 
 
 def assert_same_stars(out, expected):
-    """The ids may differ, but no two stars share a position."""
+    """The ids may differ, but no two stars share a position. Its last bit depends on the processor that drew it."""
     assert len(expected) > 20
-    assert sorted(downloaded_rows(out)[["ra", "dec"]].values.tolist()) == sorted(
-        expected[["ra", "dec"]].values.tolist()
-    )
+    found, expected = (rows[["ra", "dec"]].sort_values("ra").to_numpy() for rows in (downloaded_rows(out), expected))
+    np.testing.assert_array_max_ulp(found, expected, 4)
 
 
 def test_the_draft_of_dr4_is_fetched_without_the_cut_that_it_lacks(server, out, capsys):

@@ -100,7 +100,7 @@ def every_other(rows):
         (lambda rows: rows.assign(bp_rp=rows.bp_rp.where(rows.ra.between(224, 234))), {"field_partly_covered"}),
         (lambda rows: rows.query("phot_g_mean_mag < 19 or ra > 240"), {"rows_were_cut"}),
         (lambda rows: rows.query("pmra + pmdec < -5.3"), {"rows_were_cut"}),
-        (lambda rows: rows.query("bp_rp > 0.8"), {"rows_were_cut"}),
+        (lambda rows: rows.query("bp_rp > 1.0"), {"rows_were_cut"}),
         (lambda rows: rows[::5], {"sparse_rows"}),
     ],
 )

@@ -32,7 +32,7 @@ def test_stars_follow_the_orbits_of_galpy(by_orbits):
 def test_both_engines_make_the_same_stream(m68, by_orbits):
     found = []
     for stream in (m68, by_orbits):
-        mocks = stream.simulate(2000, rate=5).isel(realisation=0).compute()
+        mocks = stream.simulate(2000, rate=40).isel(realisation=0).compute()
         located = m68.locate(SkyCoord(mocks.ra.values, mocks.dec.values, unit="deg"))
         inside = located.track_offset[located.angle.between(0.28, 0.7)]
         found.append((np.percentile(located.angle.abs(), [25, 50, 75, 95]), np.percentile(inside, [16, 50, 84])))
