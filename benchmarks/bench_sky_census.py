@@ -1,6 +1,6 @@
-"""A census of twelve real clusters in a mock sky of 7×10⁷ rows on moto, in a Galaxy that is not the default.
+"""A census of twelve real clusters in a mock sky of 10⁸ rows on moto, in a Galaxy that is not the default.
 
-python benchmarks/bench_sky_census.py FOLDER [WORKERS ...]. The sky is kept in the folder, and takes 4 GB.
+python benchmarks/bench_sky_census.py FOLDER [WORKERS ...]. The sky is kept in the folder, and takes 6 GB.
 """
 
 import json
@@ -36,11 +36,11 @@ STREAMS = {
     "NGC 5904": (6000, 350),
     "Pal 5": (7000, 200),
 } | dict.fromkeys(("NGC 1904", "NGC 5053", "NGC 7099", "NGC 7492"))
-GALAXY, DENSITY = {"halo_mass": -0.16, "halo_flattening": -0.15}, 1.0
+GALAXY, FAINTEST_G = {"halo_mass": -0.16, "halo_flattening": -0.15}, 21.3  # Gaia sees few stars beyond.
 
 
 def make(folder: Path) -> None:
-    losses = write_sky(folder / "hats", STREAMS, GALAXY, DENSITY)
+    losses = write_sky(folder / "hats", STREAMS, GALAXY, faintest_g=FAINTEST_G)
     (folder / "truth.json").write_text(json.dumps(losses))
 
 

@@ -17,14 +17,14 @@ from streamdask.studies.validation.true_streams import MAX_G, TrueStreams
 from streamdask.survey.sky_maps import pixels_of
 
 PROPERTIES = "dataproduct_type=object\nhats_col_ra=ra\nhats_col_dec=dec\n"
-FAINTEST_G, ORDER = MAX_G + 0.1, 3
+ORDER = 3
 
 
 def tiles_of(ra, dec):
     return pixels_of(direction(ra, dec), 2**ORDER, False)
 
 
-def write_sky(folder, streams, galaxy, density=1.0, settings=None, seed=0):
+def write_sky(folder, streams, galaxy, density=1.0, settings=None, seed=0, faintest_g=MAX_G + 0.1):
     """`streams` gives each cluster's age and its stars in the window, or None. Return the true mass losses.
 
     `galaxy` holds offsets by name. Every tile that a cluster's band touches is filled.
@@ -34,7 +34,7 @@ def write_sky(folder, streams, galaxy, density=1.0, settings=None, seed=0):
     for number, (name, stream) in enumerate(streams.items()):
         parts, stars = parts_of(predict(name, engine="orbits", overrides=settings)), None
         wanted = FieldModel.of(parts, MAX_G).band.can_reach
-        skies.append(sky := MockSky.over(parts.footprint, parts.gaia, wanted, FAINTEST_G, seed + number, density))
+        skies.append(sky := MockSky.over(parts.footprint, parts.gaia, wanted, faintest_g, seed + number, density))
         losses[name] = 0.0
         if stream:
             (age, count), truth, rate = stream, TrueStreams(parts, stream[0]).at(offsets, np.zeros(3)), 10.0
