@@ -14,7 +14,7 @@ from scipy.special import expit
 from streamdask._utils.arrays import Array
 from streamdask.inference.observations import Observations
 
-# A candidate lies within this χ² of the locus, over its parallax, proper motions and colour. 99.7% of members do.
+# A candidate lies within this χ² of the locus, in parallax, proper motion and colour. Gaussian errors leave 0.3% out.
 MOST_CHI_SQUARED = 16.0
 _CLASS_QUANTILES = (0.04, 0.12, 0.25, 0.4, 0.55, 0.7, 0.85)
 CLASSES = len(_CLASS_QUANTILES) + 1

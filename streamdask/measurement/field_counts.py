@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 from threadpoolctl import threadpool_limits
 
-from streamdask._utils.arrays import Array, take
+from streamdask._utils.arrays import Array, Columns, take
 from streamdask.inference.count_priors import CompletenessPrior
 from streamdask.inference.field_likelihood import Cells, FieldCounts, usual_amplitudes
 from streamdask.inference.galaxy_fit import GalaxyPosterior
@@ -78,6 +78,10 @@ class CountedField(CountedStars):
         stream, field = (each.ravel()[self.cell_of] for each in self.expected(fit))
         chances = np.where(self.cell_of >= 0, stream / np.maximum(stream + field, 1e-300), 0)
         return with_probabilities(self.search.stars, chances)
+
+    def cannot_judge(self, stars: Columns) -> Array:
+        """The isochrone does not describe the horizontal branch, so its stars are no candidates, real or mock."""
+        return np.isnan(self.search.model.band.describe(stars).colours) & self.is_detected
 
 
 def count_field(search: FieldSearch, past: StreamHistory = UNKNOWN_HISTORY) -> CountedField:

@@ -29,6 +29,7 @@ SEARCH_MAX_G = 20.0
 _MOCK_POOL, _MOCK_STARS, _OBSERVATIONS = 60_000, 5000, 6
 # The search tries streams whose stars of the mean speed have come these shares of the way to the window's end.
 _OVERSHOOTS = np.array([0.35, 0.6, 1.2, 3.0])
+_SHARE_OF_ANY_AGE = 0.02
 _STRIPS, _MOST_CROWDING = 16, 2.0
 _MOST_MODES, _LEAST_MODE_WIDTHS = 24, 0.3
 _PROBED_SIGMAS, _PRIOR_SIGMAS, _FIELD_WIDTHS, _NARROWEST_BAND_DEG = 1.5, 2.5, 8.0, 3.0
@@ -103,7 +104,7 @@ class FieldModel:
         return self.mocks(self.ridges.prior_mean, UNKNOWN_HISTORY)
 
     def mocks(self, offsets: Array, past: StreamHistory) -> MockMembers:
-        """Follow and observe a stream in one Galaxy. If its age is not known, it just fills the window."""
+        """Follow and observe a stream in one Galaxy. Whatever its age, its stars fill the window."""
         nodes, band, rng = self.band.locus.nodes, self.band, generator(0, 0, 2, Purpose.SEARCH)
         source = pool_source(self.parts, (nodes[0], nodes[-1]), _OVERSHOOTS[-1], offsets=offsets)
         spray = source.pool(_MOCK_POOL).evenly(_MOCK_STARS, past.loss)
@@ -115,15 +116,18 @@ class FieldModel:
         rows = rows[np.abs(values[rows, 0]) < BAND_DEG]
         if len(rows) < 100:
             raise StreamdaskError("Hardly any of the model's stars lie in the window. Check window.angle_rad.")
-        # The cut in age is soft, so that a place which so young a stream would not reach still has its youngest stars.
-        age = self._ages[2] / source.growth.speed if past.ages is None else past.ages[1]
-        younger = 1 / (1 + (stars.ages / age) ** 12) + 1e-9
-        centre, width = ridge_at_nodes(angles[rows], values[rows], (stars.weights * younger)[rows], nodes)
+        weights = stars.weights * _younger(stars.ages, self._ages[2] / source.growth.speed)
+        if past.ages is not None:
+            # The age chooses the stars at each place, but not their number, or the score would be blind past its reach.
+            own = (stars.weights * _younger(stars.ages, past.ages[1]) + _SHARE_OF_ANY_AGE * weights)[rows]
+            places = np.digitize(angles[rows], nodes)
+            weights[rows] = own * np.bincount(places, weights[rows])[places] / np.bincount(places, own)[places]
+        centre, width = ridge_at_nodes(angles[rows], values[rows], weights[rows], nodes)
 
         rows = np.repeat(rows, _OBSERVATIONS)
         placed = band.footprint.locate({"ra": sky[0, rows], "dec": sky[1, rows]})
         measured, chance = self.parts.gaia.observe_weighted(sky[:, rows], placed["direction"], self._max_g, rng)
-        seen: Columns = placed | measured | {"weight": chance * (stars.weights * younger)[rows], "row": rows}
+        seen: Columns = placed | measured | {"weight": chance * weights[rows], "row": rows}
         seen = take(seen, band.residuals.selector.bright_enough(seen) & (chance > 0))
         sample = band.sample(seen)
         moved = replace(sample.observations, values=sample.observations.values - along(seen["angle"], nodes, centre))
@@ -133,7 +137,7 @@ class FieldModel:
         """Return the shares of the stream's stars by (age, bin), for the ages that the search tries."""
         mocks = self.mocks_in_any_galaxy
         places, held = mocks.sample.observations.places, bins.hold(mocks.sample.observations.places)
-        weights = mocks.sample.weights / (1 / (1 + (mocks.ages / self._ages[2]) ** 12) + 1e-9)
+        weights = mocks.sample.weights / _younger(mocks.ages, self._ages[2])
         index = bins.index(places[held])
         counts = np.array(
             [np.bincount(index, (weights * (mocks.ages < age))[held], len(bins.lower)) for age in self._ages]
@@ -170,3 +174,8 @@ class FieldModel:
     @property
     def _ages(self) -> Array:
         return _OVERSHOOTS * np.abs(self.band.locus.nodes).max() / mean_frequency(self.parts.config.model)
+
+
+def _younger(ages: Array, limit: float) -> Array:
+    """A soft cut, so that a place which so young a stream would not reach still has its youngest stars."""
+    return 1 / (1 + (ages / limit) ** 12) + 1e-9

@@ -81,6 +81,10 @@ class FieldSearch:
 def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
     """Mask the clusters and clumps, score the candidates, and search among them and in the decoys."""
     config, band, selector = model.parts.config, model.band, model.band.residuals.selector
+    if rows.in_band and not rows.covered.any():
+        raise StreamdaskError(
+            "No row has all of a G, a colour, a parallax and a proper motion. Fill those in from Gaia's own table."
+        )
     stated = build_search_area(config.search, config.cluster, model.parts.storage_options)
     area = FieldArea.of(rows.covered, stated, _known_masks(model), rows.in_band > _DENSE_PER_DEG2 * band.area_deg2)
     stars = take(rows.stars, rows.stars["is_good"])
@@ -134,7 +138,7 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
     if sum(not each.is_known for each in area.masks) >= MOST_CLUMPS:
         notices.append(_TOO_CLUMPY)
     notices += row_checks.lacking_values(rows)
-    notices += row_checks.earlier_cuts(sample, model.mock_candidates(bins), bins)
+    notices += row_checks.earlier_cuts(rows, sample, model.mock_candidates(bins), bins)
     if config.search.completeness is None:
         area_deg2 = band.area_deg2 * area.covers(band.points["ra"], band.points["dec"]).mean()
         notices += row_checks.sparseness(rows, area_deg2, selector.max_g)

@@ -52,6 +52,10 @@ class CountedStars:
         stars = self.galaxy.stars
         return with_probabilities(stars, self.galaxy.membership * fit.stream_shares(stars["angle"]))
 
+    def cannot_judge(self, stars: Columns) -> Array:
+        """Which of some located stars were left out although they may be members."""
+        return np.zeros(len(stars["ra"]), bool)
+
 
 def with_probabilities(stars: Columns, probabilities: Array) -> pd.DataFrame:
     columns = {name: values for name, values in stars.items() if name not in ("direction", "main_component", "is_good")}

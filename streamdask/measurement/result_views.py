@@ -76,6 +76,7 @@ def star_table(fixed: FixedFit | None, marginal: Marginal | None) -> pd.DataFram
         return stars.assign(probability=np.where(is_fitted, fixed.joint.stream_shares(stars.angle.to_numpy()), np.nan))
     weighed = marginal.counted.probabilities(marginal.fit).drop_duplicates(keys := ["ra", "dec", "phot_g_mean_mag"])
     stars = stars.merge(weighed[[*keys, "probability"]], "left", keys).fillna({"probability": 0.0})
+    stars["probability"] = stars.probability.mask(marginal.counted.cannot_judge(fixed.selection.columns))
     is_new = ~pd.MultiIndex.from_frame(weighed[keys]).isin(pd.MultiIndex.from_frame(stars[keys]))
     others = weighed[is_new & (weighed.probability > _LEAST_PROBABILITY)].assign(component="not selected")
     return pd.concat([stars, others], ignore_index=True) if len(others) else stars

@@ -36,8 +36,8 @@ def lacking_values(rows: FieldRows) -> Iterator[Notice]:
     if (share := rows.incomplete / max(rows.in_band, 1)) > _MOST_LOST:
         yield Notice(
             "rows_lack_values",
-            f"{share:.0%} of the rows about the stream lack a colour, a parallax or a proper motion, so as many of its "
-            "members may be lost. Fill those in from Gaia's own table.",
+            f"{share:.0%} of the rows about the stream lack a G, a colour, a parallax or a proper motion, so as many "
+            "of its members may be lost. Fill those in from Gaia's own table.",
             fails=True,
         )
 
@@ -53,9 +53,16 @@ def sparseness(rows: FieldRows, area_deg2: float, max_g: float | None) -> Iterat
         )
 
 
-def earlier_cuts(candidates: Sample, members: Sample, bins: AngleBins) -> Iterator[Notice]:
-    """Name the quantities in which many mock `members` lie outside the range of the candidates in their bin."""
-    for name, share in shares_outside(candidates, members, bins).items():
+def earlier_cuts(rows: FieldRows, candidates: Sample, members: Sample, bins: AngleBins) -> Iterator[Notice]:
+    """Name the quantities in which many mock `members` lie outside the range of the candidates in their bin.
+
+    Hardly any candidates are as bright as the stream's giants, so that side is judged by all the `rows`.
+    """
+    shares = shares_outside(candidates, members, bins)
+    if not rows.is_planned:
+        too_bright = members.photometry[:, 0] < rows.brightest
+        shares["G, on the bright side"] = float(members.weights @ too_bright / (members.weights.sum() + 1e-300))
+    for name, share in shares.items():
         if share > _MOST_LOST:
             yield Notice(
                 "rows_were_cut",
@@ -85,10 +92,7 @@ def shares_outside(candidates: Sample, members: Sample, bins: AngleBins) -> dict
 
 
 def _extents(stars: Sample, bluer_mag: float = 0.0) -> dict[str, Array]:
-    """Return how far each star lies in each direction in which a quantity may have been cut, by (star, direction).
-
-    The field has hardly any giants like the stream's, so its brightest star says nothing.
-    """
+    """Return how far each star lies in each direction in which a quantity may have been cut, by (star, direction)."""
     _, parallax, along, across, _ = stars.observations.values.T
     g, _, colour = stars.photometry.T
     motions = np.outer(along + 1j * across, _MOTION_AXES).real

@@ -30,18 +30,21 @@ class FieldRows:
 
     The column `is_good` says whether a candidate passes the quality cuts. Of the rows, `incomplete` lack a value that
     the fit needs, although others in their cell have it. A download `is_planned` if `query` chose its limits.
+    `brightest` is the least G among the rows.
     """
 
     stars: Columns
     in_band: int
     covered: Array
     incomplete: int = 0
+    brightest: float = -np.inf
     is_planned: bool = False
 
     @classmethod
     def joined(cls, parts: Sequence[FieldRows], covered: Array) -> FieldRows:
         in_band, incomplete = sum(part.in_band for part in parts), sum(part.incomplete for part in parts)
-        return cls(concatenate([part.stars for part in parts]), in_band, covered, incomplete)
+        brightest = min(part.brightest for part in parts)
+        return cls(concatenate([part.stars for part in parts]), in_band, covered, incomplete, brightest)
 
 
 @dataclass(frozen=True)
@@ -73,12 +76,13 @@ class FieldBand:
         angle, distance, offset = self.footprint.track.locate(rows["direction"])
         stars = {name: rows[name] for name in names if name in rows} | {"row": np.arange(len(angle))}
         stars |= {"angle": angle, "distance": distance, "track_offset": offset}
-        in_band = self.holds(stars) & selector.bright_enough(stars)
+        g, is_bright = rows["phot_g_mean_mag"], selector.bright_enough(stars)
+        in_band = self.holds(stars) & (is_bright | np.isnan(g))
         # Gaia itself gives many fainter stars no motion.
-        lacking = in_band & ~is_complete(rows) & (rows["phot_g_mean_mag"] < _COMPLETE_G)
+        lacking = in_band & ~is_complete(rows) & ~(g >= _COMPLETE_G)
         incomplete = int(in_cells(covered, {name: rows[name][lacking] for name in ("ra", "dec")}).sum())
         reach = sigmas * (stars.get("parallax_error", np.inf) + self.locus.spread[:, 1].max()) + _ZERO_POINT_MAS
-        stars = take(stars, in_band & ~(np.abs(stars["parallax"] - 1 / distance) > reach))
+        stars = take(stars, in_band & is_bright & ~(np.abs(stars["parallax"] - 1 / distance) > reach))
         errors = self.gaia.uncertainties.of_colour(stars["phot_g_mean_mag"], np.nan_to_num(stars["bp_rp"]))
         colours, errors = colour_residuals(*selector.intrinsic(stars), errors, self.gaia.isochrone)
         near = np.abs(colours) < sigmas * np.hypot(errors, self.locus.colour_scatter)
@@ -87,7 +91,8 @@ class FieldBand:
         stars = take(stars, self.footprint.in_sky_limits(stars) & self.locus.holds(self.describe(stars)))
         flags = [cut for cut in quality_cuts(selector.query) if cut.column in stars.keys() & set(QUALITY_FLAGS)]
         stars["is_good"] = np.logical_and.reduce([np.isfinite(stars["ra"]), *(cut.passes(stars) for cut in flags)])
-        return FieldRows(stars, int(in_band.sum()), covered, incomplete)
+        brightest = float(g[in_band & is_bright].min(initial=np.inf))
+        return FieldRows(stars, int(in_band.sum()), covered, incomplete, brightest)
 
     def describe(self, stars: Columns) -> Observations:
         return self.residuals.of_stars(stars, self.gaia, self.velocity_jitter_km_s, self.locus.nodes)

@@ -26,8 +26,9 @@ _WIDEST_GAP_CELLS = 4
 
 
 def is_complete(rows: Columns) -> Array:
-    """Whether each row has those of the `MEASURED_COLUMNS` that its table has."""
-    return np.logical_and.reduce([np.isfinite(rows[name]) for name in ("ra", *MEASURED_COLUMNS) if name in rows])
+    """Whether each row has a G and the `MEASURED_COLUMNS`, as far as its table has them."""
+    names = ("ra", "phot_g_mean_mag", *MEASURED_COLUMNS)
+    return np.logical_and.reduce([np.isfinite(rows[name]) for name in names if name in rows])
 
 
 def occupied_cells(stars: Columns) -> Array:

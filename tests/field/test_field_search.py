@@ -13,6 +13,7 @@ from streamdask.io.archive.sky import sky_ranges
 from streamdask.measurement.download_checks import band_notices
 from streamdask.measurement.field_model import FieldModel
 from streamdask.measurement.field_search import search_field
+from streamdask.measurement.fitted_galaxy import StreamHistory
 from streamdask.measurement.mock_field import mock_field
 from streamdask.selection.control import ControlStrips
 from streamdask.selection.sky_coverage import occupied_cells
@@ -70,9 +71,28 @@ def test_the_members_have_probabilities_that_mean_what_they_say(found, rows):
     is_member = stars.ra.round(8).isin(rows.ra[rows.is_stream].round(8))
     assert is_member[stars.probability > 0.5].mean() > 0.8
     assert stars.probability.sum() == pytest.approx(is_member[stars.probability > 0].sum(), rel=0.15)
+    assert stars.phot_g_mean_mag[stars.probability.isna()].between(16.5, 18.5).all()  # the horizontal branch
+    assert stars.probability[is_member].isna().sum() > 3 * (stars.probability[is_member] == 0).sum()
     assert (stars.component != "not selected").sum() == len(found[0].selection.stars) < len(stars)
     assert "The search among the field" in (found[1] / "report.html").read_text()
     assert len(plot.detection(found[0]).axes) == 5
+
+
+def test_a_young_age_does_not_blind_the_score_at_the_windows_ends(model):
+    young, usual = model.mocks(model.ridges.prior_mean, StreamHistory(np.full(3, 1000.0))), model.mocks_in_any_galaxy
+    far_shares, near_ages = [], []
+    for mocks in (young, usual):
+        away, weights = np.abs(mocks.sample.observations.places), mocks.sample.weights
+        far_shares.append(np.average(away > 0.5, weights=weights))
+        near_ages.append(np.average(mocks.ages, weights=weights * (np.abs(away - 0.2) < 0.05)))
+    assert far_shares[0] == pytest.approx(far_shares[1], rel=0.15) and near_ages[0] < 0.9 * near_ages[1]
+
+
+def test_rows_that_all_lack_a_value_are_refused(model, rows):
+    columns = {name: rows[name].to_numpy(float)[::50] for name in rows}
+    columns = model.band.footprint.locate(columns | {"bp_rp": columns["bp_rp"] * np.nan})
+    with pytest.raises(StreamdaskError, match="No row has all of"):
+        search_field(model, model.band.candidates_in(columns, occupied_cells(columns)), 0)
 
 
 def test_a_field_with_no_stream_gives_an_upper_limit(pal5, rows, tmp_path, blank_figures):
@@ -97,6 +117,8 @@ def every_other(rows):
     [
         (lambda rows: rows.query("parallax < 2 and ruwe < 1.4"), set()),
         (lambda rows: rows.assign(pmra=rows.pmra.where(every_other(rows))), {"rows_lack_values"}),
+        (lambda rows: rows.assign(phot_g_mean_mag=rows.phot_g_mean_mag.where(every_other(rows))), {"rows_lack_values"}),
+        (lambda rows: rows.query("phot_g_mean_mag > 18"), {"rows_were_cut"}),
         (lambda rows: rows.assign(bp_rp=rows.bp_rp.where(rows.ra.between(224, 234))), {"field_partly_covered"}),
         (lambda rows: rows.query("phot_g_mean_mag < 19 or ra > 240"), {"rows_were_cut"}),
         (lambda rows: rows.query("pmra + pmdec < -5.3"), {"rows_were_cut"}),

@@ -203,7 +203,7 @@ def _downloaded(config: Config, folder: Location, source: Source) -> RawCatalogu
 def _keep_rows(folder: Location, key: str, rows: FieldRows | None, notices: list[Notice]) -> bool:
     """Save a band's candidates, or that it has no row. Return whether it has any."""
     rows = rows if rows and rows.in_band else None
-    counts = rows and {name: getattr(rows, name) for name in ("in_band", "incomplete", "is_planned")}
+    counts = rows and {name: getattr(rows, name) for name in ("in_band", "incomplete", "brightest", "is_planned")}
     about = {"key": key, "counts": counts, "notices": [[each.code, each] for each in notices]}
     arrays: dict[str, Any] = {"about": np.array(json.dumps(about))}
     if rows:
