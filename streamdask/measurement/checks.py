@@ -224,7 +224,8 @@ def _detection(case: Case) -> Iterator[Finding]:
         yield Finding(
             "envelope_not_counted",
             "Most of the stream lies on a wider excess of stars like its own, which is fitted as field. If that is its "
-            "envelope, the mass loss is that of the core alone, and is too low.",
+            "envelope, the mass loss is that of the core alone, and is too low. If it is another stream, it can "
+            "distort the counts, so do not trust an upper bound on the age.",
         )
 
 
