@@ -157,7 +157,8 @@ def _field_plot_data(counted: CountedField, fit: CountFit) -> FieldData:
     return FieldData(
         stars=stars
         | {
-            "odds": search.odds * search.found.members[search.bins.index(stars["angle"])],
+            # One density for every bin, or the map would fade wherever the fitted stream ends.
+            "odds": search.odds * search.found.members.mean(),
             "probability": counted.probabilities(fit).probability.to_numpy(),
         },
         nodes=search.model.band.locus.nodes,
