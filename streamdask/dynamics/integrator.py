@@ -4,8 +4,10 @@ Each star has its own clock and its own step, which shrinks near the Galactic ce
 fourth-order splitting SRKN6b of Blanes & Moan 2002 (J. Comput. Appl. Math. 142, 313).
 
 Stars go through in blocks. A block is one flat array with a row of `LANES` values for each quantity, because the
-compiler vectorises a loop only if it knows how far apart its rows lie. Look-ups in tables have loops of their own,
-since they would stop the arithmetic around them from being vectorised.
+compiler vectorises a loop only if it knows how far apart its rows lie. A table's entries are first copied into rows, by
+a loop that does nothing else, since look-ups would stop the arithmetic around them from being vectorised.
+
+The kernels work in the block's precision. A bare number would turn single into double, so constants are cast to `real`.
 """
 
 from __future__ import annotations
@@ -20,17 +22,21 @@ from streamdask._utils.kernels import cos_and_sin, filling_kernel, inlined
 from streamdask._utils.units import TWO_PI
 
 LANES = 64
-X, Y, Z, VX, VY, VZ, AX, AY, AZ, CLOCK, _END, _STEP, _ROW, _COLUMN, _INVERSE, _EXTRA = range(0, 16 * LANES, LANES)
-BLOCK_SIZE = 16 * LANES
+X, Y, Z, VX, VY, VZ, AX, AY, AZ, _CLOCK, _END, _STEP, _ROW, _COLUMN, _INVERSE, _EXTRA = range(0, 16 * LANES, LANES)
+_ENTRIES, BLOCK_SIZE = 16 * LANES, 24 * LANES  # eight rows, for the corners of a table's cell
 
 # Tables are spaced evenly in r / (r + TABLE_SCALE_KPC), and in the square root of |z| / r.
 TABLE_SCALE_KPC = 5.0
 # A step is this share of the time in which the force changes. The finest is good to about one part in 10⁹ an orbit.
 FINEST_STEP, COARSEST_STEP = 0.05, 0.8
+# From this step on, its own error is many times the rounding of single precision, which is faster.
+_SINGLE_FROM_STEP = 0.6
 
 _KICKS = np.array([0.0829844064174052, 0.396309801498368, -0.0390563049223486, 0.1195241940131508])
 _DRIFTS = np.array([0.245298957184271, 0.604872665711080, -0.350171622895351])
 _KICKS, _DRIFTS = np.append(_KICKS, _KICKS[-2::-1]), np.append(_DRIFTS, _DRIFTS[::-1])
+_ELAPSED = np.cumsum(_DRIFTS)
+_ALMOST_ONE = 1 - 1e-6
 _SLOWEST_SPEED = 0.15  # kpc/Myr; it keeps steps finite at an apocentre
 _SMALLEST_RADIUS_KPC = 0.002
 
@@ -53,12 +59,11 @@ class ForceField:
     satellite: Array = field(default_factory=lambda: np.empty(0))
     satellite_path: Array = field(default_factory=lambda: np.empty((0, 3)))
 
-    @property
-    def arrays(self) -> tuple[Any, ...]:
+    def arrays(self, precision: type[np.floating]) -> tuple[Any, ...]:
         """What the kernels take."""
         parts = self.spherical, self.discs, self.flattened, self.bar, self.satellite, self.satellite_path
         # An array from another process may be read-only, and numba would compile again for that.
-        flat = [np.require(part, float, ["C", "W"]).ravel() for part in parts]
+        flat = [np.require(part, precision, ["C", "W"]).ravel() for part in parts]
         return *flat[:3], self.flattened.shape[1], float(self.thickness), None if self.is_static else tuple(flat[3:])
 
     @property
@@ -107,26 +112,31 @@ class ForceField:
         points, times = (np.array(each, float, order="C", ndmin=2) for each in (points, times))
         orbits = np.empty((len(points), times.shape[1] - skipped, rows))
         turning = 2 * float(self.bar[3]) ** 2 if len(self.bar) else 0.0
-        _follow(self.arrays, points, times, float(step), turning, int(steps), np.zeros(BLOCK_SIZE), orbits)
+        precision = np.float32 if step >= _SINGLE_FROM_STEP and self.is_static else np.float64
+        block = np.zeros(BLOCK_SIZE, precision)
+        _follow(self.arrays(precision), points, times, float(step), turning, int(steps), block, orbits)
         return orbits
 
 
 @filling_kernel
-def accelerate(forces: tuple[Any, ...], block: Array, stars: int) -> None:
-    """Fill the block's accelerations from its positions and clocks."""
+def accelerate(forces: tuple[Any, ...], block: Array, stars: int, elapsed: float) -> None:
+    """Fill the block's accelerations from its positions, when the share `elapsed` of each star's step has passed."""
     spherical, discs, flattened, columns, _, perturbers = forces
+    real = block.dtype.type
+    length, most, cells = real(TABLE_SCALE_KPC), real(_ALMOST_ONE), real(len(spherical) - 1)
     for star in range(stars):
         x, y, z = block[X + star], block[Y + star], block[Z + star]
-        radius = np.sqrt(x * x + y * y + z * z + 1e-30)
-        shared = 1 / (radius * (radius + TABLE_SCALE_KPC))
-        block[_INVERSE + star] = shared * (radius + TABLE_SCALE_KPC)
+        radius = np.sqrt(x * x + y * y + z * z + real(1e-30))
+        shared = real(1) / (radius * (radius + length))
+        block[_INVERSE + star] = shared * (radius + length)
         place = radius * radius * shared
-        block[_ROW + star] = place if place < 1 - 1e-9 else 1 - 1e-9  # This also keeps NaN out of the tables.
-    cells = len(spherical) - 1
+        place = place if place < most else most  # This also keeps NaN out of the tables.
+        block[_ROW + star], block[_EXTRA + star] = place, place * cells
     for star in range(stars):
-        place = block[_ROW + star] * cells
-        below = np.uint64(np.int32(place))
-        pull = spherical[below] + (place - np.int32(place)) * (spherical[below + np.uint64(1)] - spherical[below])
+        _copy_pair(spherical, np.uint64(np.int64(block[_EXTRA + star])), block, np.uint64(_ENTRIES + star))
+    for star in range(stars):
+        part = block[_EXTRA + star] - np.floor(block[_EXTRA + star])
+        pull = _between(block[_ENTRIES + star], block[_ENTRIES + LANES + star], part)
         block[AX + star], block[AZ + star] = pull, pull
     if len(flattened):
         _add_flattened(flattened, columns, block, stars)
@@ -145,14 +155,16 @@ def accelerate(forces: tuple[Any, ...], block: Array, stars: int) -> None:
             block[AX + star] -= pull * softened * x
             block[AY + star] -= pull * softened * y
             block[AZ + star] -= pull * (length + softened) * z
-    _add_perturbers(perturbers, block, stars)
+    _add_perturbers(perturbers, block, stars, elapsed)
 
 
 @inlined
-def _add_perturbers(perturbers: tuple[Array, Array, Array] | None, block: Array, stars: int) -> None:
+def _add_perturbers(perturbers: tuple[Array, Array, Array] | None, block: Array, stars: int, elapsed: float) -> None:
     """With None, numba compiles none of this, which saves a static Galaxy's first run some seconds."""
     if perturbers is not None:
         bar, satellite, satellite_path = perturbers
+        for star in range(stars):
+            block[_ENTRIES + star] = block[_CLOCK + star] + elapsed * block[_STEP + star]
         if len(bar):
             _add_bar(bar, block, stars)
         if len(satellite):
@@ -161,25 +173,38 @@ def _add_perturbers(perturbers: tuple[Array, Array, Array] | None, block: Array,
 
 @inlined
 def _add_flattened(table: Array, columns: int, block: Array, stars: int) -> None:
-    rows, width = len(table) // (2 * columns), np.uint64(2 * columns)
+    real = block.dtype.type
+    most, last_row, last_column = real(_ALMOST_ONE), real(len(table) // (2 * columns) - 1), real(columns - 1)
     for star in range(stars):
         height = np.sqrt(abs(block[Z + star]) * block[_INVERSE + star])
-        column = (height if height < 1 - 1e-9 else 1 - 1e-9) * (columns - 1)
-        row = block[_ROW + star] * (rows - 1)
-        block[_EXTRA + star] = 2 * (np.floor(row) * columns + np.floor(column))
+        row, column = block[_ROW + star] * last_row, (height if height < most else most) * last_column
+        block[_EXTRA + star] = real(2) * (np.floor(row) * real(columns) + np.floor(column))
         block[_ROW + star], block[_COLUMN + star] = row - np.floor(row), column - np.floor(column)
     for star in range(stars):
-        corner, up, right = np.uint64(np.int32(block[_EXTRA + star])), block[_ROW + star], block[_COLUMN + star]
-        block[AX + star] += _bilinear(table, corner, width, up, right)
-        block[AZ + star] += _bilinear(table, corner + np.uint64(1), width, up, right)
+        first = np.int64(block[_EXTRA + star])
+        for corner, shift in enumerate((0, 2, 2 * columns, 2 * columns + 2)):
+            _copy_pair(table, np.uint64(first + shift), block, np.uint64(_ENTRIES + 2 * corner * LANES + star))
+    for star in range(stars):
+        up, right = block[_ROW + star], block[_COLUMN + star]
+        block[AX + star] += _bilinear(block, _ENTRIES + star, up, right)
+        block[AZ + star] += _bilinear(block, _ENTRIES + LANES + star, up, right)
 
 
 @inlined
-def _bilinear(table: Array, corner: Any, width: Any, up: float, right: float) -> float:
-    beside = corner + np.uint64(2)
-    lower = table[corner] + right * (table[beside] - table[corner])
-    upper = table[corner + width] + right * (table[beside + width] - table[corner + width])
-    return lower + up * (upper - lower)
+def _copy_pair(table: Array, start: Any, block: Array, place: Any) -> None:
+    """Copy two neighbouring entries to two rows. Unsigned indices spare the test for negative ones."""
+    block[place], block[place + np.uint64(LANES)] = table[start], table[start + np.uint64(1)]
+
+
+@inlined
+def _bilinear(block: Array, corner: int, up: float, right: float) -> float:
+    lower = _between(block[corner], block[corner + 2 * LANES], right)
+    return _between(lower, _between(block[corner + 4 * LANES], block[corner + 6 * LANES], right), up)
+
+
+@inlined
+def _between(first: float, second: float, share: float) -> float:
+    return first + share * (second - first)
 
 
 @inlined
@@ -188,7 +213,7 @@ def _add_bar(bar: Array, block: Array, stars: int) -> None:
     amplitude, length, angle, speed = bar[0], bar[1], bar[2], bar[3]
     for star in range(stars):
         x, y, z, inverse = block[X + star], block[Y + star], block[Z + star], block[_INVERSE + star]
-        cos, sin = cos_and_sin((angle + speed * block[CLOCK + star]) * (2 / TWO_PI))
+        cos, sin = cos_and_sin((angle + speed * block[_ENTRIES + star]) * (2 / TWO_PI))
         cubed = (length * inverse) ** 3
         shape, slope = (1 / cubed - 2, 3 / cubed) if cubed > 1 else (-cubed, 3 * cubed)
         scale = amplitude * inverse * inverse
@@ -203,7 +228,7 @@ def _add_satellite(satellite: Array, path: Array, block: Array, stars: int) -> N
     """The satellite's pull on a star, less its pull on the Galactic centre, which our frame follows."""
     mass, scale, first, per_myr, last = satellite[0], satellite[1], satellite[2], 1 / satellite[3], len(path) // 3 - 1
     for star in range(stars):
-        place = (block[CLOCK + star] - first) * per_myr
+        place = (block[_ENTRIES + star] - first) * per_myr
         place = min(place, last - 1e-9) if place > 0 else 0.0
         below, share = np.uint64(3 * np.int32(place)), place - np.int32(place)
         for axis, row in ((0, _ROW), (1, _COLUMN), (2, _EXTRA)):
@@ -225,25 +250,28 @@ def _choose_steps(block: Array, stars: int, thickness: float, turning: float, sh
 
     Such a step is nearly the same backwards as forwards, which keeps the energy from drifting.
     """
+    real = block.dtype.type
+    half, slowest, smallest = real(0.5), real(_SLOWEST_SPEED**2), real(_SMALLEST_RADIUS_KPC**2)
     for star in range(stars):
         block[_STEP + star] = 0.0
     for lead in (0.0, 0.45, 0.5):
         for star in range(stars):
-            ahead = lead * block[_STEP + star]
+            ahead = real(lead) * block[_STEP + star]
             dx, dy, dz = ahead * block[AX + star], ahead * block[AY + star], ahead * block[AZ + star]
             vx, vy, vz = block[VX + star] + dx, block[VY + star] + dy, block[VZ + star] + dz
-            x, y = block[X + star] + ahead * (vx - dx / 2), block[Y + star] + ahead * (vy - dy / 2)
-            z = block[Z + star] + ahead * (vz - dz / 2)
-            from_centre, from_disc = x * x + y * y + z * z + _SMALLEST_RADIUS_KPC**2, z * z + thickness * thickness
-            by_centre = vx * vx + vy * vy + vz * vz + _SLOWEST_SPEED**2 + turning * from_centre
-            by_disc = 0.5 * (vz * vz + 0.3 * _SLOWEST_SPEED**2)
-            step = share * np.sqrt(from_centre * from_disc / (by_centre * from_disc + by_disc * from_centre))
-            left = block[_END + star] - block[CLOCK + star]
-            block[_STEP + star] = min(step, left) if left > 0 else max(-step, left)
+            x, y = block[X + star] + ahead * (vx - half * dx), block[Y + star] + ahead * (vy - half * dy)
+            z = block[Z + star] + ahead * (vz - half * dz)
+            from_centre, from_disc = x * x + y * y + z * z + smallest, z * z + real(thickness * thickness)
+            by_centre = vx * vx + vy * vy + vz * vz + slowest + real(turning) * from_centre
+            by_disc = half * (vz * vz + real(0.3) * slowest)
+            step = real(share) * np.sqrt(from_centre * from_disc / (by_centre * from_disc + by_disc * from_centre))
+            left = block[_END + star] - block[_CLOCK + star]
+            block[_STEP + star] = min(step, left) if left > real(0) else max(-step, left)
     moving = 0
     for star in range(stars):
-        goes_on = abs(block[_STEP + star]) > 1e-9  # A star that is lost to NaN stops too.
-        block[_STEP + star] = block[_STEP + star] if goes_on else 0.0
+        step = (block[_CLOCK + star] + block[_STEP + star]) - block[_CLOCK + star]  # The clock then adds it exactly.
+        goes_on = abs(step) > real(1e-9)  # A star that is lost to NaN stops too.
+        block[_STEP + star] = step if goes_on else real(0)
         moving += goes_on
     return moving
 
@@ -266,8 +294,8 @@ def _follow(
         for star in range(stars):
             for axis in range(6):
                 block[axis * LANES + star] = points[first + star, axis]
-            block[CLOCK + star] = times[own_times * (first + star), 0]
-        accelerate(forces, block, stars)
+            block[_CLOCK + star] = times[own_times * (first + star), 0]
+        accelerate(forces, block, stars, 0.0)
         for moment in range(orbits.shape[1]):
             for star in range(stars):
                 block[_END + star] = times[own_times * (first + star), skipped + moment]
@@ -277,7 +305,9 @@ def _follow(
                 for stage in range(len(_KICKS)):
                     _kick_and_drift(block, stars, _KICKS[stage], _DRIFTS[stage] if stage < len(_DRIFTS) else 0.0)
                     if stage < len(_DRIFTS):
-                        accelerate(forces, block, stars)
+                        accelerate(forces, block, stars, _ELAPSED[stage])
+                for star in range(stars):
+                    block[_CLOCK + star] += block[_STEP + star]
             for star in range(stars):
                 for axis in range(orbits.shape[2]):
                     orbits[first + star, moment, axis] = block[axis * LANES + star]
@@ -285,12 +315,9 @@ def _follow(
 
 @inlined
 def _kick_and_drift(block: Array, stars: int, kick: float, drift: float) -> None:
+    real = block.dtype.type
     for star in range(stars):
-        step = block[_STEP + star]
-        block[VX + star] += kick * step * block[AX + star]
-        block[VY + star] += kick * step * block[AY + star]
-        block[VZ + star] += kick * step * block[AZ + star]
-        block[X + star] += drift * step * block[VX + star]
-        block[Y + star] += drift * step * block[VY + star]
-        block[Z + star] += drift * step * block[VZ + star]
-        block[CLOCK + star] += drift * step
+        kicked, drifted = real(kick) * block[_STEP + star], real(drift) * block[_STEP + star]
+        for axis in (X, Y, Z):
+            block[VX + axis + star] += kicked * block[AX + axis + star]
+            block[axis + star] += drifted * block[VX + axis + star]

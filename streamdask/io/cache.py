@@ -25,7 +25,7 @@ from streamdask.io.paths import Location
 T = TypeVar("T")
 
 # Raise this whenever a change of the code, within one release, alters a cached result.
-_RECIPE = 3
+_RECIPE = 4
 
 _DEFAULT_MEGABYTES = 500.0
 _OUR_FILES = re.compile(r"[A-Z][A-Za-z]*-[0-9a-f]{24}\.npz")

@@ -80,8 +80,9 @@ class Plummer:
 
         The Galaxy's tide acts at each place. Between two places lie so many `steps` under the cluster's gravity.
         """
-        spans = step * np.convolve(steps, [0.5, 0.5])
-        _leapfrog(field.arrays, stars, centres, spans, np.append(steps, 0), (GRAVITY * self.mass, self.scale**2, step))
+        spans, shape = step * np.convolve(steps, [0.5, 0.5]), (GRAVITY * self.mass, self.scale**2, step)
+        centres, spans, numbers = (np.array(each, np.float32) for each in (centres, spans, shape))
+        _leapfrog(field.arrays(np.float32), stars, centres, spans, np.append(steps, 0), numbers)
 
 
 def structure_notices(cluster: Cluster) -> list[Notice]:
@@ -104,12 +105,11 @@ def spitzer_time(mass: float, half_mass_radius: float) -> float:
 
 
 @kernel
-def _leapfrog(
-    forces: tuple[Any, ...], stars: Array, centres: Array, spans: Array, steps: Array, shape: tuple[float, float, float]
-) -> None:
-    mass, softening, step = shape
+def _leapfrog(forces: tuple[Any, ...], stars: Array, centres: Array, spans: Array, steps: Array, shape: Array) -> None:
+    """Single precision serves, since its rounding is far below the kicks of relaxation."""
+    mass, softening, step, half = shape[0], shape[1], shape[2], np.float32(0.5) * shape[2]
     # Rows at a fixed distance in one flat block let the compiler vectorise across stars.
-    block, probes = np.zeros(6 * LANES), np.zeros(BLOCK_SIZE)
+    block, probes = np.zeros(6 * LANES, np.float32), np.zeros(BLOCK_SIZE, np.float32)
     for first in range(0, stars.shape[1], LANES):
         count = min(LANES, stars.shape[1] - first)
         for axis in range(6):
@@ -119,7 +119,7 @@ def _leapfrog(
                 centre = centres[moment, axis]
                 for star in range(LANES):
                     probes[axis * LANES + star] = centre + block[axis * LANES + star]
-            accelerate(forces, probes, LANES)
+            accelerate(forces, probes, LANES, 0.0)
             for axis in range(3):
                 span, common = spans[moment], centres[moment, 3 + axis]
                 for star in range(LANES):
@@ -127,14 +127,14 @@ def _leapfrog(
             for _ in range(steps[moment]):
                 for star in range(LANES):
                     vx, vy, vz = block[VX + star], block[VY + star], block[VZ + star]
-                    x, y = block[X + star] + step / 2 * vx, block[Y + star] + step / 2 * vy
-                    z = block[Z + star] + step / 2 * vz
-                    squared = np.float32(x * x + y * y + z * z + softening)  # Its root is then three times faster.
-                    pull = step * mass * (np.float32(1) / (squared * np.sqrt(squared)))
+                    x, y = block[X + star] + half * vx, block[Y + star] + half * vy
+                    z = block[Z + star] + half * vz
+                    squared = x * x + y * y + z * z + softening
+                    pull = step * mass / (squared * np.sqrt(squared))
                     vx, vy, vz = vx - pull * x, vy - pull * y, vz - pull * z
                     block[VX + star], block[VY + star], block[VZ + star] = vx, vy, vz
-                    block[X + star], block[Y + star] = x + step / 2 * vx, y + step / 2 * vy
-                    block[Z + star] = z + step / 2 * vz
+                    block[X + star], block[Y + star] = x + half * vx, y + half * vy
+                    block[Z + star] = z + half * vz
         for axis in range(6):
             stars[axis, first : first + count] = block[axis * LANES : axis * LANES + count]
 

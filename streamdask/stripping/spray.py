@@ -17,7 +17,7 @@ from streamdask.dynamics.spherical_orbit import SphericalOrbit, period_and_slope
 from streamdask.stripping.release import EscaperLibrary, PassageLaws, release_and_follow
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_PATH_STEP, _AGE_STEPS = 0.15, 24_000
+_PATH_STEP, _AGE_STEPS = 0.25, 24_000
 _LONGEST_PERIOD = 1.3  # as a multiple of the reference's; past it, pericentres are counted on at their mean spacing
 
 

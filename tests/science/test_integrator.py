@@ -12,7 +12,7 @@ from streamdask._utils.units import GRAVITY, KM_S_PER_KPC_MYR
 from streamdask.config.galaxy import Bar, GalaxyPrior, Halo, Lmc, Potential
 from streamdask.dynamics.galaxy_family import GalaxyFamily, square_root
 from streamdask.dynamics.galpy_potential import PROBES_KPC
-from streamdask.dynamics.integrator import FINEST_STEP
+from streamdask.dynamics.integrator import COARSEST_STEP, FINEST_STEP
 from streamdask.dynamics.perturbers import with_bar, with_lmc
 from streamdask.dynamics.potential import Galaxy, galpy_module
 from streamdask.errors import OrbitError
@@ -75,12 +75,23 @@ def test_a_varied_model_has_the_forces_of_the_same_galaxy_built_with_galpy(m68, 
     np.testing.assert_allclose(forces[:, ::2].T, Galaxy.from_config(settings).galpy.forces(radius, height), 1e-4)
 
 
-@given(st.floats(-3000, 3000), st.integers(0, 199))
-def test_a_star_moves_the_same_whoever_shares_its_block(galaxy, end, index):
+@given(st.floats(-3000, 3000), st.integers(0, 199), st.sampled_from([0.5, COARSEST_STEP]))
+def test_a_star_moves_the_same_whoever_shares_its_block(galaxy, end, index, step):
     points = START * np.random.default_rng(1).normal(1, 0.2, (200, 6))
-    together = galaxy.field.advance(points, 0.0, np.linspace(0, end, 200), 0.5)
-    alone = galaxy.field.advance(points[[index]], 0.0, np.linspace(0, end, 200)[index], 0.5)
+    together = galaxy.field.advance(points, 0.0, np.linspace(0, end, 200), step)
+    alone = galaxy.field.advance(points[[index]], 0.0, np.linspace(0, end, 200)[index], step)
     assert together[index] == pytest.approx(alone[0], abs=1e-7)
+
+
+@pytest.mark.parametrize(("start", "age"), [(START, 12_000.0), (PLUNGING, 2000.0)])
+def test_single_precision_adds_little_to_a_coarse_steps_own_error(galaxy, start, age):
+    field = galaxy.mass_model.varied(1.0, 1.0, 0.9, 1.0).field()
+    points, steps = start * np.random.default_rng(1).normal(1, 0.02, (200, 6)), (FINEST_STEP, 0.6 - 1e-12, 0.6)
+    true, double, single = (field.advance(points, -age, 0.0, step)[:, :3] for step in steps)
+    assert np.array_equal(single, np.float32(single))
+    assert not np.array_equal(double, np.float32(double))
+    rounding, own = (np.median(np.linalg.norm(each - double, axis=1)) for each in (single, true))
+    assert rounding < 0.25 * own
 
 
 def test_the_bar_is_that_of_galpy(galpy):
