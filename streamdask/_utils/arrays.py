@@ -15,6 +15,11 @@ def take(columns: Columns, rows: Array) -> Columns:
     return {name: values.take(indices, axis=0) for name, values in columns.items()}
 
 
+def dot(first: Array, second: Array) -> Array:
+    """The products of vectors (..., 3). NumPy's own sum over so short an axis is several times slower."""
+    return first[..., 0] * second[..., 0] + first[..., 1] * second[..., 1] + first[..., 2] * second[..., 2]
+
+
 def concatenate(tables: list[Columns]) -> Columns:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 

@@ -77,9 +77,10 @@ class ForceField:
 
     def accelerations(self, positions: Array, times: Array | float = 0.0) -> Array:
         """The acceleration at each of the positions (n, 3), in kpc/Myr²."""
-        positions = np.array(positions, float, order="C", ndmin=2)
-        at_rest, times = np.hstack([positions, np.zeros_like(positions)]), np.full(len(positions), times, float)
-        return self._followed(at_rest, times[:, None], FINEST_STEP, rows=9)[:, 0, 6:]
+        positions = np.atleast_2d(positions)
+        at_rest, times = np.zeros((len(positions), 6)), np.full(len(positions), times, float)
+        at_rest[:, :3] = positions
+        return self._followed(at_rest, times[:, None], FINEST_STEP, steps=0, rows=9)[:, 0, 6:]
 
     def circular_speed(self, radius: float) -> float:
         """The circular speed in the plane, in kpc/Myr, without the bar and the satellite."""
@@ -88,11 +89,10 @@ class ForceField:
     def advance(self, points: Array, start: Array | float, end: Array | float, step: float) -> Array:
         """Move phase-space points (n, 6) from their start times to their end times, forwards or backwards."""
         starts, ends = (np.full(len(points), times, float) for times in (start, end))
-        order = np.argsort(ends - starts, kind="stable")  # The stars of a block then finish together.
-        moved = np.empty((len(points), 6))
-        times = np.transpose([starts, ends])[order]
-        moved[order] = self._followed(points[order], times, step, skipped=1)[:, 0]
-        return moved
+        order = np.argsort(ends - starts)  # The stars of a block then finish together.
+        times, places = np.column_stack([starts[order], ends[order]]), np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return self._followed(points.take(order, axis=0), times, step, skipped=1)[:, 0].take(places, axis=0)
 
     def trace(self, points: Array, times: Array, step: float = FINEST_STEP) -> Array:
         """Orbits of shape (point, time, 6). The points are those at the first of the times."""
@@ -109,7 +109,7 @@ class ForceField:
         self, points: Array, times: Array, step: float, skipped: int = 0, steps: int = 2**62, rows: int = 6
     ) -> Array:
         """The block's first `rows` rows at each time but the first `skipped`, or after `steps` if that is sooner."""
-        points, times = (np.array(each, float, order="C", ndmin=2) for each in (points, times))
+        points, times = (np.require(np.atleast_2d(each), float, ["C", "W"]) for each in (points, times))
         orbits = np.empty((len(points), times.shape[1] - skipped, rows))
         turning = 2 * float(self.bar[3]) ** 2 if len(self.bar) else 0.0
         precision = np.float32 if step >= _SINGLE_FROM_STEP and self.is_static else np.float64

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamdask._utils.arrays import Array
+from streamdask._utils.arrays import Array, dot
 from streamdask._utils.units import GRAVITY
 from streamdask.dynamics.integrator import ForceField
 
@@ -15,19 +15,19 @@ from streamdask.dynamics.integrator import ForceField
 class LocalFrame:
     """At each of some points of the cluster: the directions outwards, forwards and along the angular momentum."""
 
-    axes: Array  # (point, direction, 3)
+    axes: Array  # (direction, 3, point)
     pull: Array  # the Galaxy's, inwards
     rate: Array  # the square root of the tide ω² − d²Φ/dr², for a flat rotation curve
 
     @classmethod
     def at(cls, field: ForceField, points: Array, times: Array | float = 0.0) -> LocalFrame:
-        radii = np.linalg.norm(points[:, :3], axis=1)
-        outward = points[:, :3] / radii[:, None]
-        sideways = points[:, 3:] - outward * np.sum(outward * points[:, 3:], axis=1, keepdims=True)
-        speeds = np.linalg.norm(sideways, axis=1)
-        forward = sideways / np.maximum(speeds, 1e-300)[:, None]
-        pull = np.linalg.norm(field.accelerations(points[:, :3], times), axis=1)
-        axes = np.stack([outward, forward, np.cross(outward, forward)], axis=1)
+        positions, velocities = np.hsplit(np.asfortranarray(points), 2)  # NumPy is fastest along the long axis.
+        radii = np.sqrt(dot(positions, positions))
+        outward = positions / radii[:, None]
+        sideways = velocities - outward * dot(outward, velocities)[:, None]
+        speeds, forces = np.sqrt(dot(sideways, sideways)), field.accelerations(points[:, :3], times)
+        forward, pull = sideways / np.maximum(speeds, 1e-300)[:, None], np.sqrt(dot(forces, forces))
+        axes = np.array([outward.T, forward.T, np.cross(outward, forward).T])
         return cls(axes, pull, np.sqrt((speeds / radii) ** 2 + pull / radii))
 
     def jacobi_radius(self, mass: float) -> Array:
@@ -35,10 +35,9 @@ class LocalFrame:
 
     def to_local(self, offsets: Array) -> Array:
         """Turn Galactocentric offsets (n, 6) into this frame, with velocities divided by the tide's rate."""
-        local = np.sum(self.axes[:, None] * offsets.reshape(-1, 2, 1, 3), axis=3)
-        local[:, 1] /= self.rate[:, None]
-        return local.reshape(-1, 6)
+        places, motions = (np.sum(self.axes * each.T, axis=1) for each in np.hsplit(offsets, 2))
+        return np.vstack([places, motions / self.rate]).T
 
     def from_local(self, local: Array) -> Array:
-        offsets = sum(local.reshape(-1, 2, 3)[:, :, axis, None] * self.axes[:, None, axis] for axis in range(3))
-        return np.asarray(offsets).reshape(-1, 6) * np.where(np.arange(6) < 3, 1.0, self.rate[:, None])
+        places, motions = (np.sum(self.axes * each.T[:, None], axis=0) for each in np.hsplit(local, 2))
+        return np.vstack([places, motions * self.rate]).T

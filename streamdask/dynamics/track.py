@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamdask._utils.arrays import Array
+from streamdask._utils.arrays import Array, dot
 from streamdask._utils.kernels import look_up
 from streamdask._utils.memo import memoised
 from streamdask.dynamics.frames import Observer, direction
@@ -47,9 +47,10 @@ class SkyTrack:
 
     def aside(self, directions: Array, angles: Array, shifts_deg: Array) -> Array:
         """Move unit vectors that lie beside some Δθ̄1 a short way to the left of the track."""
-        left = np.transpose([np.interp(angles, self.angles, each) for each in self._lefts.T])
+        places = (angles - self.angles[0]) / (self.angles[1] - self.angles[0])
+        left = np.transpose([look_up(each, places) for each in self._lefts.T])
         moved = directions + np.tan(np.radians(shifts_deg))[..., None] * left
-        return moved / np.linalg.norm(moved, axis=-1, keepdims=True)
+        return moved / np.sqrt(dot(moved, moved))[..., None]
 
     @cached_property
     def _lefts(self) -> Array:

@@ -214,7 +214,7 @@ def _newton(
             for term in range(terms):
                 log_mean += shapes[index, term] * place[term]
             mean = np.exp(log_mean)
-            value += counts[index] * log_mean - (counts[index] + size) * np.log1p(mean / size)
+            value += counts[index] * log_mean - (counts[index] + size) * np.log(1 + mean / size)
             pull = (counts[index] + size) * mean / (size + mean)
             slopes[index] = counts[index] - pull
             for term in range(terms):

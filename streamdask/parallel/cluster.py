@@ -36,6 +36,8 @@ _SECONDS_TO_CONNECT = 15
 _TASKS_AHEAD_PER_THREAD = 4
 # Dask's profiler calls sys._current_frames, which can freeze the whole process in Python 3.11 (CPython gh-106883).
 _PROFILER_OFF = {"distributed.worker.profile.enabled": False} if sys.version_info < (3, 12) else {}
+# Each process would otherwise wake 50 times a second, only to see whether it still responds.
+_RARE_TICKS = {"distributed.admin.tick.interval": "500ms"}
 _LEAVE_CTRL_C_TO_THE_CLIENT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 
@@ -52,7 +54,7 @@ def computing(workers: int | None = None, scheduler: str | None = None) -> Itera
     from distributed import Client
 
     if scheduler is None:
-        with dask.config.set(_PROFILER_OFF):
+        with dask.config.set(_PROFILER_OFF | _RARE_TICKS):
             client = Client(
                 n_workers=workers,
                 threads_per_worker=1,

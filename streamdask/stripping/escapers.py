@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamdask._utils.arrays import Array
+from streamdask._utils.arrays import Array, dot
 from streamdask.dynamics.integrator import ForceField
 
 _GAUSS_PLACES, _GAUSS_WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
@@ -37,7 +37,7 @@ def potential_difference(field: ForceField, start: Array, offsets: Array, times:
     """Return Φ(start + offsets) − Φ(start), as the work along a short straight line."""
     work = np.zeros(len(start))
     for place, weight in zip(_GAUSS_PLACES, _GAUSS_WEIGHTS, strict=True):
-        work -= weight * np.sum(field.accelerations(start + place * offsets, times) * offsets, axis=1)
+        work -= weight * dot(field.accelerations(start + place * offsets, times), offsets)
     return work
 
 

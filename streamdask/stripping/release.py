@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdask._utils.arrays import Array
+from streamdask._utils.arrays import Array, dot
 from streamdask._utils.units import TWO_PI
 from streamdask.config.model import Model, Pulse
 from streamdask.dynamics.integrator import ForceField
@@ -131,11 +131,12 @@ def release(field: ForceField, clusters: Array, ages: Array, energies: Array, sh
     """
     frame = LocalFrame.at(field, clusters, -ages)
     offsets = frame.from_local(shapes * (energies / frame.pull)[:, None])
+    clusters = np.asfortranarray(clusters)
     stars = clusters + offsets
     climb = potential_difference(field, clusters[:, :3], offsets[:, :3], -ages)
-    wanted = np.sum(clusters[:, 3:] ** 2, axis=1) + 2 * (energies - climb)
+    wanted = dot(clusters[:, 3:], clusters[:, 3:]) + 2 * (energies - climb)
     # At the apocentre of a plunging orbit there may be no speed to take away.
-    stars[:, 3:] *= np.sqrt(np.maximum(wanted, 0) / np.sum(stars[:, 3:] ** 2, axis=1))[:, None]
+    stars[:, 3:] *= np.sqrt(np.maximum(wanted, 0) / dot(stars[:, 3:], stars[:, 3:]))[:, None]
     return stars
 
 

@@ -102,7 +102,8 @@ class Pool:
         """The stars are meant for Galaxies whose radial period is `period` times that of the spray's reference."""
         ages = period * age_at(spray.pericentres, spray.phases)
         slabs = np.floor(np.log1p(ages / _YOUNG_MYR) / np.log1p(ages.max() / _YOUNG_MYR) * _AGE_SLABS)
-        order = np.lexsort((spray.arms * spray.sizes * ages, slabs))
+        leads = spray.arms * spray.sizes * ages
+        order = np.argsort(slabs + leads / (3 * np.abs(leads).max()))
         return cls(_some(spray, order), ages[order], frequency_per_energy, span, focus or Focus.first(ages.max(), span))
 
     @property

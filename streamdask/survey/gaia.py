@@ -161,11 +161,7 @@ class Gaia:
         moduli = round((_MODULI[1] - _MODULI[0]) / _MAGNITUDE_STEP) + 1
         g = _MODULI[0] + _MAGNITUDE_STEP * (brightest + np.arange(moduli + len(luminosity_function) - 1))
         passing = (g < _FAINTEST_G) * (1.0 if max_g is None else ndtr((max_g - g) / self.uncertainties.of_g(g)))
-        rows = completeness(g, self._m10_nodes[:, None]) * passing
-        size = 1 << len(g).bit_length()
-        spectra = np.fft.rfft(rows, size) * np.conj(np.fft.rfft(luminosity_function, size))
-        chances = np.fft.irfft(spectra, size)[:, :moduli]
-        return np.where(chances > 1e-12, chances, 0.0)
+        return _seen_shares(luminosity_function, g, passing, self._m10_nodes)
 
     @cached_property
     def _chances(self) -> dict[float | None, Array]:
@@ -201,6 +197,14 @@ def _luminosity_function(masses: MassFunction, isochrone: Isochrone) -> tuple[in
     absolute = isochrone.light(masses.quantiles(1 << 19))[0]
     steps = np.rint(absolute[np.isfinite(absolute)] / _MAGNITUDE_STEP).astype(int)
     return int(steps.min()), np.bincount(steps - steps.min()) / len(absolute)
+
+
+@memoised
+def _seen_shares(luminosity_function: Array, g: Array, passing: Array, m10: Array) -> Array:
+    size = 1 << len(g).bit_length()
+    spectra = np.fft.rfft(completeness(g, m10[:, None]) * passing, size) * np.fft.rfft(luminosity_function, size).conj()
+    chances = np.fft.irfft(spectra, size)[:, : len(g) + 1 - len(luminosity_function)]
+    return np.where(chances > 1e-12, chances, 0.0)
 
 
 def _as_rows(g: ArrayLike, ra_deg: ArrayLike, dec_deg: ArrayLike) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from streamdask.errors import Notice, StreamdaskError
 
 _JUMP_AFTER_TIP_MAG = 1.5
 _NODES_AFTER_TIP = 4
+_MASS_NODES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class MassFunction:
 
     def quantiles(self, count: int) -> Array:
         """Return the masses at evenly spaced quantiles, from 0 to 1."""
-        masses = np.geomspace(*self.settings.mass_range_msun, 4 * count)
+        masses = np.geomspace(*self.settings.mass_range_msun, _MASS_NODES)
         return np.interp(np.linspace(0, 1, count), self.share_below(masses), masses)
 
     def _moment(self, mass: Array, order: int) -> Array:
