@@ -21,7 +21,8 @@ ResultsOption = Annotated[str, Option("--out", metavar="DIR", help="The folder f
 StoreOption = Annotated[str, Option("--out", metavar="STORE", help="The Zarr store to write, resume or extend.")]
 RealisationsOption = Annotated[int, Option("--realisations", help="The number of mock streams.")]
 GridRealisationsOption = Annotated[
-    int | None, Option("--realisations", help="Mock streams in the grid: 1,000 (200 in a census), or 100 by orbits.")
+    int | None,
+    Option("--realisations", help="Mock streams in the grid: 1,000, or 100 by orbits. A census takes 100 or 50."),
 ]
 DrawsOption = Annotated[
     int | None, Option(metavar="N", help="Galaxies to marginalise over; by default, as many as make the noise small.")

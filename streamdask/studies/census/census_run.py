@@ -99,7 +99,7 @@ def census(
         The number of Galaxies that each stream's result is marginalised over. By default they are added until
         their noise is small.
     realisations : int, optional
-        The number of mock streams in each cluster's grid: by default 200, or 100 with the orbits engine.
+        The number of mock streams in each cluster's grid: by default 100, or 50 with the orbits engine.
     max_g : float or None
         Only stars brighter than this observed G magnitude count. None sets no limit.
     options : ReadOptions, optional

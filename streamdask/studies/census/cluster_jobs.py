@@ -42,7 +42,7 @@ STREAM_FILE, MEMBERS_FILE = "stream.toml", "members.fits"
 ALONE, _TOGETHER = "census-alone.json", "census-together.json"
 _RESULT_FILES = (SUMMARY, "report.html", "posterior.png", "posterior.csv", "posterior.nc", "marginal.nc", "stars.csv")
 # Only the fixed-Galaxy results use a grid, and the table does not. Those warn if these are too few.
-_REALISATIONS = {"angles": 200, "orbits": 100}
+_REALISATIONS = {"angles": 100, "orbits": 50}
 _HEADER = "Written by `streamdask census`. galaxy_prior.measured, if present, is what the other streams measured."
 
 # What a job found, as JSON holds it. A job that failed has only a "cause".
