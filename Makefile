@@ -31,8 +31,9 @@ export UV_PYTHON_DOWNLOADS := never
 	$(INSTALL) --quiet --editable '.[dev]'
 	touch $@
 
+# Only the fixed Galaxy's results use the grid, and so dense a field withdraws them. So a small one will do.
 demo: .venv/.product
-	$(BIN)/streamdask run m68 --selection full --out demo
+	$(BIN)/streamdask run m68 --selection full --realisations 100 --out demo
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -9,9 +9,11 @@ from pathlib import Path
 from common import SHARED, command, show
 
 RELEASE, ROOT = "3ec9eba", Path(__file__).parent.parent
+LIST, FULL = ["--members", (SHARED / "members" / "m68.fits").resolve()], ["--selection", "full"]
+# The words for the release and for today. The demo's are those of each one's Makefile.
 CASES = {
-    "M68's list": (["--members", (SHARED / "members" / "m68.fits").resolve()], "at most 0.5, and 1 GB"),
-    "the demo": (["--selection", "full"], "at most 1"),
+    "M68's list": ((LIST, LIST), "at most 0.5, and 1 GB"),
+    "the demo": ((FULL, [*FULL, "--realisations", "100"]), "at most 1"),
 }
 
 with tempfile.TemporaryDirectory() as name:
@@ -20,10 +22,10 @@ with tempfile.TemporaryDirectory() as name:
     shutil.unpack_archive(f"{name}/release.tar", release)
     shutil.copytree(ROOT / "streamdask", today / "streamdask", ignore=shutil.ignore_patterns("__pycache__"))
     compileall.compile_dir(name, quiet=1)
-    for what, (words, target) in CASES.items():
+    for what, (wordings, target) in CASES.items():
         for state in ("first run", "warm cache"):
             (then, _), (now, megabytes) = (
                 command("run", "m68", *words, "--out", tree / what / state, cwd=tree, STREAMDASK_CACHE=f"{tree}/cache")
-                for tree in trees
+                for tree, words in zip(trees, wordings, strict=True)
             )
             show(f"{what}, {state}", f"{now:.0f} s of {then:.0f}: {now / then:.2f}; {megabytes:.0f} MB", target)
