@@ -118,7 +118,6 @@ def galaxy(result: ResultLike, figure: Figure | None = None) -> Figure:
             ax.plot(priors[across][0], priors[up][0], "+", color=VERMILION, ms=9)
             ax.set(ylim=limits[up], ylabel="" if column else _CORNER[up])
         ax.set(xlim=limits[across], xlabel=_CORNER[across] if row == len(names) - 1 else "")
-        ax.locator_params(nbins=3)
         ax.tick_params(labelsize="small", labelleft=column == 0, labelbottom=row == len(names) - 1)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right", frameon=False)
     return figure
