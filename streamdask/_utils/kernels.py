@@ -57,8 +57,8 @@ def cos_and_sin(turns: float) -> tuple[float, float]:
 
 def look_up(table: Array, places: Array) -> Array:
     """A table's values at fractional indices, by linear interpolation. Past either end the last value holds."""
-    values = np.array(places, float)
-    _look_up_in_place(np.require(table, float, ["C", "W"]), values)
+    values = np.array(places, float, order="C")
+    _look_up_in_place(np.require(table, float, ["C", "W"]), values.reshape(-1))
     return values
 
 

@@ -265,7 +265,8 @@ def _choose_steps(block: Array, stars: int, thickness: float, turning: float, sh
             by_centre = vx * vx + vy * vy + vz * vz + slowest + real(turning) * from_centre
             by_disc = half * (vz * vz + real(0.3) * slowest)
             step = real(share) * np.sqrt(from_centre * from_disc / (by_centre * from_disc + by_disc * from_centre))
-            left = block[_END + star] - block[_CLOCK + star]
+            tick = np.finfo(block.dtype).eps * abs(block[_CLOCK + star])  # A shorter step would not move the clock.
+            step, left = tick if step < tick else step, block[_END + star] - block[_CLOCK + star]
             block[_STEP + star] = min(step, left) if left > real(0) else max(-step, left)
     moving = 0
     for star in range(stars):

@@ -48,7 +48,7 @@ class SkyTrack:
     def aside(self, directions: Array, angles: Array, shifts_deg: Array) -> Array:
         """Move unit vectors that lie beside some Δθ̄1 a short way to the left of the track."""
         places = (angles - self.angles[0]) / (self.angles[1] - self.angles[0])
-        left = np.transpose([look_up(each, places) for each in self._lefts.T])
+        left = np.stack([look_up(each, places) for each in self._lefts.T], axis=-1)
         moved = directions + np.tan(np.radians(shifts_deg))[..., None] * left
         return moved / np.sqrt(dot(moved, moved))[..., None]
 

@@ -1,6 +1,7 @@
 """The compiled integrator against galpy's own, and how galpy's potentials are read."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -92,6 +93,13 @@ def test_single_precision_adds_little_to_a_coarse_steps_own_error(galaxy, start,
     assert not np.array_equal(double, np.float32(double))
     rounding, own = (np.median(np.linalg.norm(each - double, axis=1)) for each in (single, true))
     assert rounding < 0.25 * own
+
+
+def test_steps_too_short_for_a_single_precision_clock_stop_no_star(galaxy):
+    razor_thin = replace(galaxy.field, thickness=1e-5)
+    points = START * np.random.default_rng(1).normal(1, 0.02, (20, 6))
+    true, found = (each.advance(points, -12_000.0, -11_000.0, 0.6) for each in (galaxy.field, razor_thin))
+    assert np.abs(found - true)[:, :3].max() < 0.01
 
 
 def test_the_bar_is_that_of_galpy(galpy):

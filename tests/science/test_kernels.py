@@ -31,6 +31,8 @@ def test_the_arctangent_is_numpys():
 def test_a_look_up_is_numpys_interpolation():
     table, places = np.array([3.0, 1, 4, 1.5]), np.array([-np.inf, -1, 0, 0.3, 2, 2.9, 3, 7, np.inf, np.nan])
     assert_allclose(look_up(table, places), np.interp(places, np.arange(4), table))
+    assert look_up(table, 2.0) == table[2]
+    assert_allclose(look_up(table, np.array([[0, 1], [2, 3]]).T), table.reshape(2, 2).T)
 
 
 @given(st.integers(0, 1000), st.floats(20, 700))
