@@ -1,6 +1,6 @@
-"""A census of twelve real clusters in a mock sky of 10⁸ rows on moto, in a Galaxy that is not the default.
+"""A census of twelve real clusters in a mock sky of 95 million rows on moto, in a Galaxy that is not the default.
 
-python benchmarks/bench_sky_census.py FOLDER [WORKERS ...]. The sky is kept in the folder, and takes 6 GB.
+python benchmarks/bench_sky_census.py FOLDER [WORKERS ...]. The sky is kept in the folder, and takes 5 GB.
 """
 
 import json
