@@ -49,8 +49,8 @@ def test_a_mock_in_a_lighter_halo_gives_back_its_age_rate_and_halo(m68, stars, r
     marginal = summary["marginal"]
     assert summary["reliable"] and not summary["joint"]["reliable"]
     assert holds(marginal["age_myr"], AGE) and holds(marginal["stars_per_myr_per_arm"], RATE)
-    # A few of the fixture's draws decide its tails, and only with 64 is the ridge fitted again for the age.
-    refitted = m68.measure(stars, complete=True, realisations=1, draws=64).summary
+    # Only from 64 draws on is the ridge fitted again for the age, and even then a few of them decide its tails.
+    refitted = m68.measure(stars, complete=True, realisations=1, draws=256).summary
     age, halo = refitted["marginal"]["age_myr"], refitted["galaxy"]["halo_mass_factor"]
     assert holds(age, AGE) and age["upper_95"] - age["lower_95"] < 1500
     assert holds(halo, 0.9) and halo["error"] < 0.7 * halo["prior_error"]
