@@ -24,6 +24,7 @@ from streamdask._utils.units import TWO_PI
 LANES = 64
 X, Y, Z, VX, VY, VZ, AX, AY, AZ, _CLOCK, _END, _STEP, _ROW, _COLUMN, _INVERSE, _EXTRA = range(0, 16 * LANES, LANES)
 _ENTRIES, BLOCK_SIZE = 16 * LANES, 24 * LANES  # eight rows, for the corners of a table's cell
+_NOW = _ENTRIES  # The perturbers come after the tables, and keep each star's time in this row.
 
 # Tables are spaced evenly in r / (r + TABLE_SCALE_KPC), and in the square root of |z| / r.
 TABLE_SCALE_KPC = 5.0
@@ -164,7 +165,7 @@ def _add_perturbers(perturbers: tuple[Array, Array, Array] | None, block: Array,
     if perturbers is not None:
         bar, satellite, satellite_path = perturbers
         for star in range(stars):
-            block[_ENTRIES + star] = block[_CLOCK + star] + elapsed * block[_STEP + star]
+            block[_NOW + star] = block[_CLOCK + star] + elapsed * block[_STEP + star]
         if len(bar):
             _add_bar(bar, block, stars)
         if len(satellite):
@@ -213,7 +214,7 @@ def _add_bar(bar: Array, block: Array, stars: int) -> None:
     amplitude, length, angle, speed = bar[0], bar[1], bar[2], bar[3]
     for star in range(stars):
         x, y, z, inverse = block[X + star], block[Y + star], block[Z + star], block[_INVERSE + star]
-        cos, sin = cos_and_sin((angle + speed * block[_ENTRIES + star]) * (2 / TWO_PI))
+        cos, sin = cos_and_sin((angle + speed * block[_NOW + star]) * (2 / TWO_PI))
         cubed = (length * inverse) ** 3
         shape, slope = (1 / cubed - 2, 3 / cubed) if cubed > 1 else (-cubed, 3 * cubed)
         scale = amplitude * inverse * inverse
@@ -228,7 +229,7 @@ def _add_satellite(satellite: Array, path: Array, block: Array, stars: int) -> N
     """The satellite's pull on a star, less its pull on the Galactic centre, which our frame follows."""
     mass, scale, first, per_myr, last = satellite[0], satellite[1], satellite[2], 1 / satellite[3], len(path) // 3 - 1
     for star in range(stars):
-        place = (block[_ENTRIES + star] - first) * per_myr
+        place = (block[_NOW + star] - first) * per_myr
         place = min(place, last - 1e-9) if place > 0 else 0.0
         below, share = np.uint64(3 * np.int32(place)), place - np.int32(place)
         for axis, row in ((0, _ROW), (1, _COLUMN), (2, _EXTRA)):
