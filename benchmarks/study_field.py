@@ -71,9 +71,9 @@ def searched(name: str, stream: Columns | None, seed: int) -> FieldSearch:
     return search_field(model, FieldRows.joined(found, occupied), seed)
 
 
-def measured(search: FieldSearch, seed: int) -> tuple[Row, Marginal]:
+def measured(search: FieldSearch, seed: int, draws: int | None = None) -> tuple[Row, Marginal]:
     parts = search.model.parts
-    marginal = marginalise(parts, partial(count_field, search), None, seed, None)
+    marginal = marginalise(parts, partial(count_field, search), draws, seed, None)
     selection = Selection(
         parts.config, search.cuts.selector, search.stars | {"main_component": search.stars["is_good"]}, []
     )
@@ -106,9 +106,16 @@ def with_stream(perturbed: bool, number: int) -> Row:
     return {"stream": name, "stars": len(stars["ra"]), "truth": truth_of(galaxy, age, rate)} | row
 
 
+def real_members(name: str) -> Columns:
+    """A list's stars as Gaia has them. Velocities from follow-up would mark them out from the field."""
+    stars = read_stars(SHARED / "members" / f"{name}.fits").columns
+    is_faint = stars["phot_g_mean_mag"] > model_of(name).parts.config.survey.velocity_max_g
+    return stars | {each: np.where(is_faint, np.nan, stars[each]) for each in COLUMNS[-2:]}
+
+
 def with_real_members(number: int) -> Row:
     name = REAL[number]
-    stream, listed = Stream.load(name), read_stars(file := SHARED / "members" / f"{name}.fits").columns
+    stream, listed, file = Stream.load(name), real_members(name), SHARED / "members" / f"{name}.fits"
     row, marginal = measured(searched(name, listed, 3000 + number), 0)
     located = (footprint := parts_of(stream).footprint).locate(dict(listed))
     listed = take(

@@ -1,7 +1,8 @@
 """Scores stars by how much likelier their motion, parallax and light are in the stream than in the field.
 
 Mock and real stars get the same score, and the field is fitted in each class of it. So a rough score costs precision,
-but adds no bias.
+but adds no bias. Radial velocities are left out: the mocks cannot know which stars a catalogue has one for, so real
+members would score higher than mock ones.
 """
 
 from __future__ import annotations
@@ -19,7 +20,6 @@ MOST_CHI_SQUARED = 16.0
 _CLASS_QUANTILES = (0.04, 0.12, 0.25, 0.4, 0.55, 0.7, 0.85)
 CLASSES = len(_CLASS_QUANTILES) + 1
 _MOST_ROWS, _NEWTON_STEPS, _PENALTY = 20_000, 12, 0.05
-_FIELD_VELOCITY_KM_S, _UNUSUAL_VELOCITIES = 120.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def classify(locus: Locus, rows: Sample, mocks: Sample) -> tuple[Array, Array]:
         slopes += step
         if step @ curvature @ step < 1:
             break
-    scores = [each @ slopes + _velocity_score(locus, sample) for each, sample in ((real, rows), (mock, mocks))]
+    scores = [real @ slopes, mock @ slopes]
     # A row that was fitted scores lower for it, and a mock star does not. One step of Newton's takes its own part out.
     own, leverage = (
         chances[:count],
@@ -123,9 +123,3 @@ def _features(locus: Locus, sample: Sample, knots: list[Array]) -> Array:
     gradients = [place * (residuals * sigmas)[:, [column]] for column in (1, 2)]
     terms = [residuals**2, residuals**2 * faintness, residuals, residuals * faintness]
     return np.hstack([place, observed[:, 1:], absolute[:, 1:], *gradients, *terms])
-
-
-def _velocity_score(locus: Locus, sample: Sample) -> Array:
-    """Too few stars have a radial velocity to learn from, so the field's is taken to be broad."""
-    ratio = np.exp(locus.log_densities(sample.observations)[:, 4]) * np.sqrt(2 * np.pi) * _FIELD_VELOCITY_KM_S
-    return np.where(sample.observations.known[:, 4], np.log(ratio + _UNUSUAL_VELOCITIES), 0.0)

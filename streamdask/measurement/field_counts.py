@@ -32,6 +32,9 @@ _WIDTH_FACTORS = np.exp(np.arange(-3, 7) / 4.5)
 _WIDEST_CORE = 1.4  # when humps are sought; a wider one may be a hump itself
 _NEAR_WIDTHS, _OPEN_WIDTHS, _MOST_FITTED = 8.0, (-1.0, 0.0, 1.0), 2500
 _STREAM_STARS = np.geomspace(0.5, 3e4, 90)
+_FIELD_VELOCITY_KM_S = (
+    120.0  # the halo's dispersion, since too few rows have a radial velocity to learn from
+)
 
 
 @dataclass(frozen=True)
@@ -189,8 +192,10 @@ def _fit_galaxy(search: FieldSearch, past: StreamHistory) -> GalaxyFit:
     is_open = search.cuts.searched(across).reshape(len(_OPEN_WIDTHS), -1).all(axis=0)
     near = np.flatnonzero(is_open & (np.abs(stars.values[:, 0] - centre) < _NEAR_WIDTHS * width))
     near = np.sort(near[np.argsort(-(odds / width)[near], kind="stable")[:_MOST_FITTED]])
-    # The odds already hold the parallax. They hold the rest for a broad locus, whose place the fitted stream takes.
-    log_field = locus.log_densities(stars)[:, 2:].sum(axis=1) - np.log(odds)
+    # The odds already hold the parallax. They hold the motion and the colour for a broad locus, whose place the fitted
+    # stream takes. They lack the radial velocity.
+    log_field = locus.log_densities(stars)[:, [2, 3, 5]].sum(axis=1) - np.log(odds)
+    log_field -= stars.known[:, 4] * np.log(np.sqrt(2 * np.pi) * _FIELD_VELOCITY_KM_S)
     values = stars.values * [1, np.nan, 1, 1, 1]
     fitted = replace(stars, values=values, probabilities=np.full(len(odds), np.nan), log_field=log_field).take(near)
     limits = replace(ridges.limits, envelope_share=0.0)

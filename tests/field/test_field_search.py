@@ -1,12 +1,14 @@
 """`run --catalogue` in mock fields of Gaia's density."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from streamdask import Stream, StreamdaskError, plot
+from streamdask._utils.arrays import take
 from streamdask.io.archive import zones
 from streamdask.io.archive.manifest import Manifest, Request
 from streamdask.io.archive.sky import sky_ranges
@@ -16,6 +18,7 @@ from streamdask.measurement.field_search import search_field
 from streamdask.measurement.fitted_galaxy import StreamHistory
 from streamdask.measurement.mock_field import mock_field
 from streamdask.selection.control import ControlStrips
+from streamdask.selection.footprint import AngleBins
 from streamdask.selection.sky_coverage import occupied_cells
 from streamdask.stream import parts_of
 
@@ -86,6 +89,23 @@ def test_a_young_age_does_not_blind_the_score_at_the_windows_ends(model):
         far_shares.append(np.average(away > 0.5, weights=weights))
         near_ages.append(np.average(mocks.ages, weights=weights * (np.abs(away - 0.2) < 0.05)))
     assert far_shares[0] == pytest.approx(far_shares[1], rel=0.15) and near_ages[0] < 0.9 * near_ages[1]
+
+
+def test_velocities_from_a_follow_up_of_members_do_not_raise_their_scores(model, rows):
+    """The mocks have no such velocities, so the highest class would hold too many real members for its share."""
+    band, near = model.band, rows[rows.track_offset.abs() < 2]
+    columns = band.footprint.locate({name: near[name].to_numpy(float) for name in near})
+    stars = band.candidates_in(columns, occupied_cells(columns)).stars
+    stars = take(stars, (bins := AngleBins.over(model.parts.config.window, 8)).hold(stars["angle"]))
+    plain = band.sample(stars)
+    values, is_member = plain.observations.values.copy(), stars["is_stream"] > 0
+    values[is_member, 4] = band.locus.at(stars["angle"][is_member])[0][:, 4]
+    covariances = plain.observations.covariances.copy()
+    covariances[is_member, 4, 4] = 4.0
+    followed = replace(plain, observations=replace(plain.observations, values=values, covariances=covariances))
+    before, after = (model.classified(band.locus, each, model.mocks_in_any_galaxy, bins) for each in (plain, followed))
+    assert followed.observations.known[:, 4].sum() > 100 + plain.observations.known[:, 4].sum()
+    assert np.array_equal(before[0], after[0])
 
 
 def test_rows_that_all_lack_a_value_are_refused(model, rows):
