@@ -109,6 +109,10 @@ class Membership(Section):
     max_colour_scatter_mag: Positive = Field(
         default=0.09, description="the largest scatter and shift about the isochrone: three times its usual error"
     )
+    foreground_scales: tuple[Positive, Positive, Positive, Positive, Positive, Positive] = Field(
+        default=(3.0, 0.5, 2.0, 2.0, 100.0, 0.3),
+        description="a weak prior on field stars' scatter, in deg, mas, mas/yr twice, km/s and mag; about the halo's",
+    )
     velocity_jitter_km_s: NonNegative = Field(
         default=1.5, description="added to each radial velocity's error, for binaries and the surveys' zero points"
     )
@@ -138,6 +142,9 @@ class Membership(Section):
     arm_shift_km_s: NonNegative = Field(default=1.5, description="the same in each component of velocity")
     parallax_shift_mas: NonNegative = Field(
         default=0.02, description="the error of Gaia's zero point (Lindegren et al. 2021)"
+    )
+    stars_per_bin: Positive = Field(
+        default=8.0, description="in 8 to 24 bins along the stream; coarser ones hide its end, and weaken an age limit"
     )
     max_stars: int = Field(
         default=1200,
@@ -172,6 +179,11 @@ class FieldFit(Section):
         default=None,
         le=12,
         description="of the band; by default 2.5σ of the ridge's prior and 8 widths, from 3° to 12°",
+    )
+    beside_widths: Positive = Field(
+        default=3.0,
+        le=8,
+        description="the field is fitted so far from the ridge; nearer, it takes in the stream",
     )
     colour_error_mag: Positive = Field(
         default=0.04, le=0.5, description="of the isochrone and the dust, before the members' own colours are fitted"

@@ -17,7 +17,6 @@ _IS_MOTION = np.array([0, 1, 1, 1, 1])
 # Where the fit starts. As priors these weigh as much as a few stars, so the stars soon outweigh them.
 _USUAL_WIDTHS = np.array([[1.0, 1.0], [4.0, 2.5]])  # (core or envelope, on the sky or in motion), in the model's widths
 _USUAL_SHARES = np.array([0.8, 0.15, 0.05])
-_FOREGROUND_SCALES = np.array([3.0, 0.5, 2.0, 2.0, 100.0, 0.3])  # the observables, and then the colour
 _PRIOR_STARS, _PRIOR_STARS_OF_SCALES = 6.0, 2.0
 
 
@@ -28,6 +27,7 @@ class StreamLimits:
     `widths` are the envelope's largest, on the sky and in motion, as multiples of the model's. `sizes` are the same
     in deg and mas/yr. `envelope_share` is the envelope's largest share of the members, and `colour_mag` the largest
     scatter and shift of the members' colours. `least_ratios` are the envelope's least widths over the core's.
+    `foreground_scales` are the field stars' usual scatter in the observables, and then in colour.
     """
 
     widths: Array
@@ -35,6 +35,7 @@ class StreamLimits:
     envelope_share: float
     colour_mag: float
     least_ratios: Array
+    foreground_scales: Array
 
     @property
     def by_component(self) -> Array:
@@ -83,7 +84,7 @@ class Mixture:
     @classmethod
     def usual(cls, limits: StreamLimits, nodes: int, wider: float = 1.0) -> Mixture:
         colour = Student(np.zeros(1), np.array([limits.colour_mag / 3]))
-        foreground = Student(0 * _FOREGROUND_SCALES, _FOREGROUND_SCALES)
+        foreground = Student(0 * limits.foreground_scales, limits.foreground_scales)
         return cls(limits, wider * _USUAL_WIDTHS, _USUAL_SHARES, np.zeros(nodes), colour, foreground)
 
     @property
@@ -148,7 +149,7 @@ class MembershipProbabilities:
         most, (has_motions, has_colours) = limits.colour_mag, np.isfinite(values[:, [2, -1]]).mean(axis=0) > 0.5
         colour = mixture.colour.refitted(values[:, -1:], errors[:, -1:], self.of_stream, np.array([most / 3]))
         colour = Student(np.clip(colour.centre, -most, most), np.minimum(colour.scale, most))
-        foreground = mixture.foreground.refitted(values, errors, self.responsibilities[2], _FOREGROUND_SCALES)
+        foreground = mixture.foreground.refitted(values, errors, self.responsibilities[2], limits.foreground_scales)
         # The foreground would take the envelope over, unless it had to be wider on the sky, in motion or in colour.
         wider = max(
             1.0,

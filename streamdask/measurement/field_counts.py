@@ -27,14 +27,12 @@ from streamdask.simulation.galaxy_ridge import RIDGE_STARS
 # The edges of the cells across the stream, in the model's widths.
 EDGES = 0.4 * np.sinh(0.29 * np.arange(-16, 17))
 MIDDLES, SHOWN_CLASSES = (EDGES[1:] + EDGES[:-1]) / 2, slice(3, None)
-_PROBES_ACROSS, _BESIDE_WIDTHS = 2, 3.0
+_PROBES_ACROSS = 2
 _WIDTH_FACTORS = np.exp(np.arange(-3, 7) / 4.5)
 _WIDEST_CORE = 1.4  # when humps are sought; a wider one may be a hump itself
 _NEAR_WIDTHS, _OPEN_WIDTHS, _MOST_FITTED = 8.0, (-1.0, 0.0, 1.0), 2500
 _STREAM_STARS = np.geomspace(0.5, 3e4, 90)
-_FIELD_VELOCITY_KM_S = (
-    120.0  # the halo's dispersion, since too few rows have a radial velocity to learn from
-)
+_FIELD_VELOCITY_KM_S = 120.0  # the halo's dispersion, since too few rows have a radial velocity to learn from
 
 
 @dataclass(frozen=True)
@@ -110,8 +108,9 @@ def count_field(search: FieldSearch, past: StreamHistory = UNKNOWN_HISTORY) -> C
 
     steps = (EDGES[:-1, None] + np.outer(np.diff(EDGES), (np.arange(_PROBES_ACROSS) + 0.5) / _PROBES_ACROSS)).ravel()
     counted, allowed, aside = exposures(model, search.cuts, bins, centre[:, 0], mocks.width[:, 0], steps)
-    is_beside, wider = np.abs(MIDDLES) > _BESIDE_WIDTHS, max(fit.mixture.widths[0, 0], 1)
-    field = _field_beside(search, classes, centre[:, 0], _BESIDE_WIDTHS * np.sqrt(wider) * mocks.width[:, 0], aside)
+    is_beside, wider = np.abs(MIDDLES) > config.field.beside_widths, max(fit.mixture.widths[0, 0], 1)
+    reach = config.field.beside_widths * np.sqrt(wider) * mocks.width[:, 0]
+    field = _field_beside(search, classes, centre[:, 0], reach, aside)
     counted, allowed, field = (
         each.reshape(*each.shape[:-1], -1, _PROBES_ACROSS).mean(axis=-1)
         for each in (counted, allowed, field * counted[:, None])

@@ -89,7 +89,7 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
     area = FieldArea.of(rows.covered, stated, _known_masks(model), rows.in_band > _DENSE_PER_DEG2 * band.area_deg2)
     stars = take(rows.stars, rows.stars["is_good"])
     angles, notices = _covered_angles(model, rows, replace(area, masks=()))
-    bins = bins_over(config, angles, _BINS * 100)
+    bins = bins_over(config, angles, _BINS)
     stars = take(stars, area.covers(stars["ra"], stars["dec"]) & bins.hold(stars["angle"]))
     if len(stars["ra"]) < _FEWEST_CANDIDATES:
         raise StreamdaskError(

@@ -95,6 +95,7 @@ class RidgeModel:
             settings.max_envelope_share,
             settings.max_colour_scatter_mag,
             np.array([settings.least_envelope_ratio, 1.0]),
+            np.array(settings.foreground_scales),
         )
         return cls(ridges, mean, square_root(covariance), error, fixed, widths, limits, spray_for)
 

@@ -20,7 +20,7 @@ from streamdask.measurement.stream_parts import Parts
 from streamdask.selection.footprint import AngleBins
 from streamdask.selection.star_cuts import StarCuts
 
-_STARS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 8, 8, 24
+_FEWEST_BINS, _MOST_BINS = 8, 24
 _PROBES_PER_PIECE, _PROBE_OFFSETS_DEG = 500, np.linspace(-2, 2, 9)
 
 
@@ -95,7 +95,8 @@ def count_members(
     members = angles[inside & (galaxy.membership >= min(0.5, galaxy.membership[inside].max()))]
     # If the list may end early, empty sky before an arm's first star or past its last says nothing.
     spanned = members if completeness.chance_of_early_end else np.append(members, probes["angle"][searched])
-    bins = bins_over(config, spanned, galaxy.membership[inside].sum())
+    count = np.clip(galaxy.membership[inside].sum() // config.membership.stars_per_bin, _FEWEST_BINS, _MOST_BINS)
+    bins = bins_over(config, spanned, int(count))
 
     def area_of(chosen: Array) -> Array:
         held = chosen & bins.hold(probes["angle"])
@@ -113,7 +114,7 @@ def count_members(
     return CountedStars(galaxy, cuts, bins, likelihood, completeness, config.prior, float(rejected))
 
 
-def bins_over(config: Config, spanned: Array, stars: float) -> AngleBins:
+def bins_over(config: Config, spanned: Array, count: int) -> AngleBins:
     """Bin each piece of the window from the first to the last of some angles."""
     pieces = []
     for lower, upper in config.window.angle_rad:
@@ -121,5 +122,4 @@ def bins_over(config: Config, spanned: Array, stars: float) -> AngleBins:
             # The first and last lie half a usual gap inside the ends.
             margin = max(np.ptp(inside), 0.05 * (upper - lower)) / len(inside) / 2
             pieces.append((max(lower, inside.min() - margin), min(upper, inside.max() + margin)))
-    count = max(len(pieces), int(np.clip(stars // _STARS_PER_BIN, _FEWEST_BINS, _MOST_BINS)))
-    return AngleBins.over(config.window.model_copy(update={"angle_rad": tuple(pieces)}), count)
+    return AngleBins.over(config.window.model_copy(update={"angle_rad": tuple(pieces)}), max(len(pieces), count))

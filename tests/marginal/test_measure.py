@@ -201,10 +201,11 @@ def test_velocities_in_the_galactic_frame_are_named(m68, m68_members):
 
 
 def test_the_order_of_a_long_lists_rows_does_not_matter(m68, stars):
-    stream = m68.replace({"membership.max_stars": 100})
+    stream = m68.replace({"membership.max_stars": 100, "membership.stars_per_bin": 1000})
     first, second = (stream.measure(each, **QUICK) for each in (stars, stars.sample(frac=1, random_state=0)))
     assert first.summary["galaxy"]["halo_flattening"] == pytest.approx(second.summary["galaxy"]["halo_flattening"])
     assert first.summary["width"] == pytest.approx(second.summary["width"])
+    assert first.marginal.sizes["angle"] == 8
     assert f"100 of {first.summary['galaxy_fit']['stars_near_track']}" in str(first)
 
 

@@ -19,7 +19,8 @@ MODEL = ModelError.along(
     NODES, Path(10 * NODES, 0.2 * NODES, 0 * NODES + 10, 0 * NODES + 0.2), WIDTH, 0 * WIDTH[None], Membership()
 )
 # The defaults of [membership], at 10 kpc.
-LIMITS = StreamLimits(np.array([11.0, 6.0]), np.array([2.3, 0.3]), 0.75, 0.09, np.array([2.0, 1.0]))
+SCALES = np.array(Membership().foreground_scales)
+LIMITS = StreamLimits(np.array([11.0, 6.0]), np.array([2.3, 0.3]), 0.75, 0.09, np.array([2.0, 1.0]), SCALES)
 
 
 def ridge_at(parameters):
