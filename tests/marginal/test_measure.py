@@ -137,7 +137,11 @@ def test_a_search_of_one_side_of_the_stream_expects_the_stars_that_it_holds(m68)
     line = np.transpose([np.interp(angles, track.angles, each) for each in track.directions.T])
     ring = at_directions(np.vstack([track.aside(line, angles, middle), track.aside(line, angles, middle + 4)[::-1]]))
     searched = stream.replace({"search.polygon_deg": np.transpose([ring["ra"], ring["dec"]]).tolist()})
-    result = searched.measure(stars, complete=True, realisations=1, draws=8)
+    # The share on one side hangs on the width. With that known, the ratio scatters by 5% between mocks, and is 0.7 if
+    # the draws are moved wholly onto the real ridge.
+    known = ("stripping_frequency", "stripping_spread", "stripping_contrast", "cluster_mass")
+    searched = searched.replace({f"galaxy_prior.{name}": 0 for name in known})
+    result = searched.measure(stars, complete=True, realisations=1, draws=32)
     expected = rate * float(result.marginal.expected_stars.interp(age=2000).mean())
     assert result.summary["marginal"]["n_stars"] == pytest.approx(expected, rel=0.15)
 
