@@ -40,6 +40,7 @@ CLUSTERS = ("pal5", "m5", "m2", "ngc3201", "m68")
 REAL = ("pal5", "m68", "m5", "ngc3201")
 # The range of the stream's stars in the window, which spans the threshold and 20σ.
 STARS = (50, 400)
+SEED = 2  # `field.count_error` was measured on 160 streams of the seed 1, so they cannot test it.
 COLUMNS = ["ra", "dec", "phot_g_mean_mag", "bp_rp"]
 COLUMNS += [name + end for name in ("parallax", "pmra", "pmdec", "radial_velocity") for end in ("", "_error")]
 Row = dict[str, Any]
@@ -97,12 +98,12 @@ def empty(number: int) -> Row:
 
 def with_stream(perturbed: bool, number: int) -> Row:
     """Ages follow the prior, from the youngest that an upper limit holds for."""
-    name, rng = CLUSTERS[number % len(CLUSTERS)], np.random.default_rng([number, perturbed, 1])
+    name, rng = CLUSTERS[number % len(CLUSTERS)], np.random.default_rng([number, perturbed, SEED])
     (truths, stars_at), config = truths_of(name), model_of(name).parts.config
     galaxy, age = truths.draw(rng, perturbed), rng.uniform(config.field.youngest_for_limit_myr, truths.oldest)
     rate = float(np.exp(rng.uniform(*np.log(STARS))) / stars_at(age))
     stars = galaxy.observed(rng, age, rate, galaxy.template(rng))
-    row = measured(searched(name, stars, 1000 * (4 + perturbed) + number), number)[0]
+    row = measured(searched(name, stars, 1000 * (2 + 2 * SEED + perturbed) + number), number)[0]
     return {"stream": name, "stars": len(stars["ra"]), "truth": truth_of(galaxy, age, rate)} | row
 
 
@@ -142,6 +143,9 @@ def describe(kind: str, rows: list[Row]) -> None:
         limits = [row["truth"]["rate"] < row["rate"]["95"][1] for row in rows if not row["detected"]]
         print(f"Upper limits that hold: {sum(limits)} of {len(limits)}")
         print(f"Detections that fail a check: {[row['doubts'] for row in detected if row['doubts']]}")
+        detected = [row for row in detected if not row["doubts"]]
+        miscount = np.std(np.log([row["members"] / row["stars"] for row in detected]))
+        print(f"In the other {len(detected)}, ln(the fitted stars over the true ones) scatters by {miscount:.2f}")
         for name, level in product(("age", "rate"), ("68", "95")):
             held = sum(row[name][level][0] <= row["truth"][name] <= row[name][level][1] for row in detected)
             print(f"{name}: the {level}% interval holds {held} of {len(detected)}")
@@ -156,8 +160,8 @@ if __name__ == "__main__":
     kind, file = sys.argv[1], Path(sys.argv[2])
     run, count = {
         "empty": (empty, 40),
-        "streams": (partial(with_stream, False), 40),
-        "perturbed": (partial(with_stream, True), 10),
+        "streams": (partial(with_stream, False), 120),
+        "perturbed": (partial(with_stream, True), 20),
         "real": (with_real_members, len(REAL)),
     }[kind]
     rows = [json.loads(line) for line in file.read_text().splitlines()] if file.exists() else []

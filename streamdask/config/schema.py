@@ -194,6 +194,11 @@ class FieldFit(Section):
     width_error: Positive = Field(
         default=0.3, description="the prior's deviation of ln(the stream's width over the model's)"
     )
+    count_error: NonNegative = Field(
+        default=0.15,
+        le=1,
+        description="added to ln(the stream's stars), for crossing streams and a misplaced ridge; measured on mocks",
+    )
     mask_pc: Positive = Field(default=100.0, description="the radius masked about each known cluster: a Jacobi radius")
     masks: tuple[Mask, ...] = Field(default=(), description="further circles; a census masks crossing streams so")
     quality_share: Positive = Field(

@@ -155,8 +155,9 @@ class FieldCounts:
     """The `Likelihood` of `Cells`, at even steps in the logarithm of the stream's stars, from `fewest` to `most`.
 
     `counts` holds the likelier candidates on the stream, for display, and has the share `shown` of its stars.
-    `width_error` is what the stream's uncertain width adds to the error of that logarithm. The more stars, the
-    better the ridge is known, so integrating over it divides the likelihood by their number to the `ridge_power`.
+    `subtraction_error` is what the stream's uncertain width and ridge, and streams that cross, add to the error of
+    that logarithm. The more stars, the better the ridge is known, so integrating over it divides the likelihood by
+    their number to the `ridge_power`.
     """
 
     counts: Counts
@@ -165,7 +166,7 @@ class FieldCounts:
     fewest: float
     most: float
     mean_clumping: float
-    width_error: float
+    subtraction_error: float
     ridge_power: float
 
     @cached_property
@@ -185,7 +186,7 @@ class FieldCounts:
         return (0.5 * self._step) ** -2  # Just wide enough to join the nodes.
 
     def log_variances(self, node_weights: Array) -> Array:
-        return np.full(len(self.clumpings), self.width_error**2)
+        return np.full(len(self.clumpings), self.subtraction_error**2)
 
     def log(self, stream: Array) -> Array:
         lowest, table = self._table
@@ -195,7 +196,7 @@ class FieldCounts:
         return logs + np.log(self._step * clumping_prior(self.mean_clumping)[1])
 
     def idealised(self) -> FieldCounts:
-        return replace(self, width_error=0.0)
+        return replace(self, subtraction_error=0.0)
 
     @property
     def _step(self) -> float:

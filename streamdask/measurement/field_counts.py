@@ -145,7 +145,7 @@ def count_field(search: FieldSearch, past: StreamHistory = UNKNOWN_HISTORY) -> C
         fewest,
         most,
         config.prior.clumping,
-        error,
+        float(np.hypot(error, config.field.count_error)),
         _ridge_power(search),
     )
     prior = config.prior

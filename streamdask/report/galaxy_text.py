@@ -66,8 +66,8 @@ def budget_table(summary: Summary) -> Rows:
 
 
 def cause_name(summary: Summary, cause: str) -> str:
-    """From a catalogue there is no member list, and the stream's uncertain width takes its place."""
-    return "the stream's width" if cause == "list" and summary["detection"] else _CAUSES[cause]
+    """From a catalogue there is no member list, and the subtraction of the field takes its place."""
+    return "the field's subtraction" if cause == "list" and summary["detection"] else _CAUSES[cause]
 
 
 def detection_facts(summary: Summary) -> list[tuple[str, str]]:
