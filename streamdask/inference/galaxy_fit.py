@@ -26,7 +26,7 @@ _POOLED_ROUNDS = 3  # So many rounds near the best fit give its slopes.
 _NEAR_STEP = 5.0
 _EM_STEPS, _SETTLED = 40, 0.02
 _TRIALS_PER_ROUND = 4
-_WIDE_CORE = 1.5
+_WIDE_CORE, _REACHING_CORE = 1.5, 8.0
 _CLEAR_GAIN = 5.0  # in the logarithm of the evidence
 
 
@@ -92,9 +92,11 @@ def fit_galaxy(
         ridge, slopes, curves = linearise(probes, place, ridge)
         slopes, model = errors.smoother @ slopes, errors.including(curves)
         fit, members = _fit_linear(stars, fit, place, ridge, slopes, model)
-        if done == 1 and start is None:  # A core that began wide may have swallowed the envelope.
-            fits = [_fit_linear(stars, each, place, ridge, slopes, model) for each in _narrow_starts(fit)]
+        if done == 1:
+            starts = _narrow_starts(fit) if start is None else [_wide_start(fit)]
+            fits = [_fit_linear(stars, each, place, ridge, slopes, model) for each in starts]
             fit, members = max([(fit, members), *fits], key=lambda each: each[0].log_evidence)
+        if done == 1 and start is None:
             hot = _fit_linear(stars, _hot_start(stars, fit), place, ridge, slopes, model)
             if hot[0].log_evidence > fit.log_evidence + _CLEAR_GAIN:
                 fit, members = hot
@@ -125,7 +127,7 @@ def log_likelihood(stars: Observations, ridge: Ridge, fit: GalaxyPosterior, mode
 
 
 def _narrow_starts(fit: GalaxyPosterior) -> list[GalaxyPosterior]:
-    """Begin again with a core of the model's width, in the middle of the stars and to either side."""
+    """A wide core may have swallowed the envelope. Begin again with a narrow one, in its middle and to either side."""
     if fit.mixture.widths[0, 0] < _WIDE_CORE:
         return []
     aside = fit.mixture.widths[0, 0] * fit.ridge.width * np.eye(SIZE)[0] / 2
@@ -138,6 +140,11 @@ def _narrow_starts(fit: GalaxyPosterior) -> list[GalaxyPosterior]:
         )
         for side in (-1, 0, 1)
     ]
+
+
+def _wide_start(fit: GalaxyPosterior) -> GalaxyPosterior:
+    """Begin again with a core that reaches a far end, where the stream may bend away from the search's ridge."""
+    return replace(fit, mixture=Mixture.usual(fit.mixture.limits, len(fit.correction), wider=_REACHING_CORE))
 
 
 def _hot_start(stars: Observations, fit: GalaxyPosterior) -> GalaxyPosterior:

@@ -218,7 +218,10 @@ def _detection(case: Case) -> Iterator[Finding]:
         text = "No stream was detected: the best ridge reaches {sigma:.1f}σ, and {threshold_sigma:g}σ is needed."
         yield Finding("not_detected", text.format(**found), True)
     elif found["is_too_wide"]:
-        text = "What the search found is much wider than this cluster's stream can be. It may be another stream."
+        text = (
+            "What the search found cannot be told from a wider structure, such as another stream. If its stars far "
+            "outnumber the field's, select them and give them as --members."
+        )
         yield Finding("excess_too_wide", text, True)
     elif found["wider_excess"] > case.config.field.notable_excess:
         yield Finding(

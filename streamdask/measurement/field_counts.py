@@ -18,7 +18,7 @@ from streamdask.inference.membership import Mixture
 from streamdask.inference.score import CLASSES, Locus, along
 from streamdask.measurement.count_fit import CountFit
 from streamdask.measurement.field_model import SEARCH_MAX_G, MockMembers
-from streamdask.measurement.field_search import FieldSearch, cells_across, exposures, fit_field
+from streamdask.measurement.field_search import FieldSearch, cells_across, cells_beside, exposures, fit_field
 from streamdask.measurement.fitted_galaxy import UNKNOWN_HISTORY, GalaxyFit, RidgeModel, StreamHistory
 from streamdask.measurement.member_counts import CountedStars, with_probabilities
 from streamdask.selection.star_cuts import StarCuts
@@ -30,7 +30,7 @@ MIDDLES, SHOWN_CLASSES = (EDGES[1:] + EDGES[:-1]) / 2, slice(3, None)
 _PROBES_ACROSS = 2
 _WIDTH_FACTORS = np.exp(np.arange(-3, 7) / 4.5)
 _WIDEST_CORE = 1.4  # when humps are sought; a wider one may be a hump itself
-_NEAR_WIDTHS, _OPEN_WIDTHS, _MOST_FITTED = 8.0, (-1.0, 0.0, 1.0), 2500
+_NEAR_WIDTHS, _OPEN_WIDTHS, _MOST_FITTED = 20.0, (-1.0, 0.0, 1.0), 2500
 _STREAM_STARS = np.geomspace(0.5, 3e4, 90)
 _FIELD_VELOCITY_KM_S = 120.0  # the halo's dispersion, since too few rows have a radial velocity to learn from
 
@@ -55,7 +55,7 @@ class CountedField(CountedStars):
         """Whether what the search found cannot be told from a wider structure."""
         limits = self.search.model.parts.config.field
         is_blended = self.wider_excess > limits.notable_excess and self.width_factor > limits.blended_width
-        return is_blended or self.gain < limits.least_gain
+        return is_blended or self.wider_excess > limits.most_excess or self.gain < limits.least_gain
 
     @property
     def is_detected(self) -> bool:
@@ -127,7 +127,7 @@ def count_field(search: FieldSearch, past: StreamHistory = UNKNOWN_HISTORY) -> C
         profile = search.quality_share * profile * counted / np.maximum(1 - lost, 1e-3)
         return Cells(counts, shares[..., None] * profile[:, None], field, usual)
 
-    humped = cells_for(min(wider, _WIDEST_CORE)).with_humps(MIDDLES, search.found.members)
+    humped = cells_for(min(wider, _WIDEST_CORE)).with_humps(MIDDLES, search.possible_members)
     trials = [replace(humped, stream=cells_for(each).stream) for each in _WIDTH_FACTORS]
     factor, error, best, gain = _fit_width(search, trials)
     cells, members = (
@@ -185,11 +185,11 @@ def _fit_galaxy(search: FieldSearch, past: StreamHistory) -> GalaxyFit:
     if past is not UNKNOWN_HISTORY or not is_as_searched:
         ridges = RidgeModel.of(model.parts, model.band.residuals, None, locus.nodes, past, RIDGE_STARS)
     centre, width = (along(stars.places, locus.nodes, each)[:, 0] for each in (search.centre, ridges.fixed_ridge.width))
-    odds = search.odds * search.found.members[search.bins.index(stars.places)] + 1e-300
+    odds = search.odds * search.possible_members[search.bins.index(stars.places)] + 1e-300
     # Where a mask hides a part of the stream's cross-section, the stars beside it would pull the ridge aside.
     across = search.cuts.probes(stars.places, centre + np.outer(_OPEN_WIDTHS, width))
     is_open = search.cuts.searched(across).reshape(len(_OPEN_WIDTHS), -1).all(axis=0)
-    near = np.flatnonzero(is_open & (np.abs(stars.values[:, 0] - centre) < _NEAR_WIDTHS * width))
+    near = np.flatnonzero(search.scores_well & is_open & (np.abs(stars.values[:, 0] - centre) < _NEAR_WIDTHS * width))
     near = np.sort(near[np.argsort(-(odds / width)[near], kind="stable")[:_MOST_FITTED]])
     # The odds already hold the parallax. They hold the motion and the colour for a broad locus, whose place the fitted
     # stream takes. They lack the radial velocity.
@@ -214,12 +214,8 @@ def _field_beside(search: FieldSearch, classes: Array, ridge: Array, reach: Arra
 
     Return it by (bin, class, offset), at the offsets `wanted` from the band's middle in each bin.
     """
-    model, locus = search.model, search.model.band.locus
-    middle, reach = (
-        np.interp(search.bins.centres, locus.nodes, each)[:, None] for each in (ridge - locus.centre[:, 0], reach)
-    )
-    cells = np.arange(search.areas.shape[1])
-    is_beside = (cells < cells_across(model, middle - reach)) | (cells > cells_across(model, middle + reach))
+    model = search.model
+    is_beside = cells_beside(model, search.bins, ridge - model.band.locus.centre[:, 0], reach)
     index, across = search.bins.index(search.stars["angle"]), model.band.across(search.stars)
     shapes = fit_field(model, index, classes, across, search.areas * is_beside)
     return np.take_along_axis(shapes, cells_across(model, wanted)[:, None], axis=2)

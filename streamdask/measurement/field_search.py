@@ -48,7 +48,7 @@ class FieldSearch:
 
     `areas` are the counted shares of each (bin, cell across the band). `odds` are each candidate's density in the
     stream, in motion, parallax, colour and magnitude, over that of the field per degree across, for one star of the
-    stream in its bin.
+    stream in its bin. They are means over a class of score, and can be trusted only where `scores_well`.
     """
 
     model: FieldModel
@@ -58,6 +58,7 @@ class FieldSearch:
     sample: Sample
     areas: Array
     odds: Array
+    scores_well: Array
     quality_share: float
     masks: list[Circle]
     notices: list[Notice]
@@ -76,6 +77,11 @@ class FieldSearch:
     def centre(self) -> Array:
         """The best ridge, by (node, observable)."""
         return self.model.band.locus.centre + self.model.modes @ self.found.amplitudes
+
+    @property
+    def possible_members(self) -> Array:
+        """The stars found in each bin, or an old stream's if more. A search that missed a far end finds none there."""
+        return np.maximum(self.found.members, self.found.members.sum() * self.model.templates(self.bins)[-1])
 
 
 def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
@@ -109,15 +115,10 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
             StarCuts(selector, area, False),
         )
 
-        index, across, size = bins.index(stars["angle"]), band.across(stars), len(bins.lower)
+        index, across = bins.index(stars["angle"]), band.across(stars)
         middles = (np.linspace(-1, 1, 2 * _CELLS_ACROSS + 1) * band.half_width_deg)[1::2]
         counted = exposures(model, cuts, bins, band.locus.centre[:, 0], np.ones(len(band.locus.nodes)), middles)[0]
-        shapes = fit_field(model, index, classes, across, counted)
-        totals = np.sum(shapes * counted[:, None], axis=2) * (middles[1] - middles[0]) + 1e-9
-        amplitudes = shrunk_amplitudes(
-            np.bincount(index * CLASSES + classes, minlength=size * CLASSES).reshape(size, -1)
-        )
-        density = (amplitudes / totals)[index, classes] * shapes[index, classes, cells_across(model, across)]
+        density, amplitudes = _field_density(model, index, classes, across, counted, np.ones(counted.shape, bool))
         odds = shares[index, classes] / density
 
         covered = counted.mean(axis=1)
@@ -128,6 +129,10 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
         kept[best] = ~is_companion(stars["direction"][best], odds[best])
         search = _ridge_search(model, bins, sample.take(kept), odds[kept], exposure, middles)
         found = search.run(generator(seed, 0, 0, Purpose.SEARCH))
+        # A field that is fitted under a rich stream takes it in, and would push the Galaxy's fit to the stream's edge.
+        reach = config.field.beside_widths * model.ridges.fixed_ridge.width[:, 0]
+        is_beside = cells_beside(model, bins, model.modes[:, 0] @ found.amplitudes, reach)
+        odds = shares[index, classes] / _field_density(model, index, classes, across, counted, is_beside)[0]
     decoys = []
     with progress_bar("Searching decoys", config.field.decoys) as advance:
         for each in map_in_order("search-decoys", _search_decoy, (search, found, seed), range(config.field.decoys)):
@@ -142,9 +147,9 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
     if config.search.completeness is None:
         area_deg2 = band.area_deg2 * area.covers(band.points["ra"], band.points["dec"]).mean()
         notices += row_checks.sparseness(rows, area_deg2, selector.max_g)
-    masks = list(area.masks)
+    masks, scores_well = list(area.masks), classes >= max(lowest, 1)
     return FieldSearch(
-        model, cuts, bins, stars, sample, counted, odds, quality, masks, notices, found, np.array(decoys)
+        model, cuts, bins, stars, sample, counted, odds, scores_well, quality, masks, notices, found, np.array(decoys)
     )
 
 
@@ -161,6 +166,25 @@ def fit_field(model: FieldModel, index: Array, classes: Array, across: Array, ar
         counts.reshape(-1, _CELLS_ACROSS), areas.repeat(2, axis=0), middles, scale / model.band.half_width_deg
     )
     return shapes.reshape(len(areas), 2, -1)[:, groups]
+
+
+def _field_density(
+    model: FieldModel, index: Array, classes: Array, across: Array, areas: Array, is_fitted: Array
+) -> tuple[Array, Array]:
+    """Return the field's stars per degree across at each star, and their number by (bin, class) in the fitted cells."""
+    cells, areas = cells_across(model, across), areas * is_fitted
+    shapes = fit_field(model, index, classes, across, areas)
+    totals = np.sum(shapes * areas[:, None], axis=2) * 2 * model.band.half_width_deg / _CELLS_ACROSS + 1e-9
+    counts = np.bincount(index * CLASSES + classes, is_fitted[index, cells], len(areas) * CLASSES)
+    amplitudes = shrunk_amplitudes(counts.reshape(len(areas), -1))
+    return (amplitudes / totals)[index, classes] * shapes[index, classes, cells], amplitudes
+
+
+def cells_beside(model: FieldModel, bins: AngleBins, middle: Array, reach: Array) -> Array:
+    """Whether each (bin, cell) is out of `reach` of the offsets `middle` from the band's. Both are given by node."""
+    middle, reach = (np.interp(bins.centres, model.band.locus.nodes, each)[:, None] for each in (middle, reach))
+    cells = np.arange(_CELLS_ACROSS)
+    return (cells < cells_across(model, middle - reach)) | (cells > cells_across(model, middle + reach))
 
 
 def cells_across(model: FieldModel, across: Array) -> Array:
