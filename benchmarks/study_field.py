@@ -86,7 +86,15 @@ def measured(search: FieldSearch, seed: int, draws: int | None = None) -> tuple[
         "gain": summary["detection"]["gain_of_counts"],
         "wider_excess": summary["detection"]["wider_excess"],
         "members": marginal.counted.members(marginal.fit).sum(),
+        "members_error": members_error(marginal, parts.config.field.count_error),
     }, marginal
+
+
+def members_error(marginal: Marginal, count_error: float) -> float:
+    """The error of ln(the stream's stars) that the likelihood allows for, before `count_error` is added."""
+    likelihood, weights = marginal.counted.likelihood, marginal.fit.posterior.node_weights.sum(axis=0)
+    variance = np.cov(np.log(likelihood.stream_stars), aweights=weights, ddof=0)
+    return float(np.sqrt(variance + likelihood.subtraction_error**2 - count_error**2))
 
 
 def empty(number: int) -> Row:
@@ -146,6 +154,8 @@ def describe(kind: str, rows: list[Row]) -> None:
         detected = [row for row in detected if not row["doubts"]]
         miscount = np.std(np.log([row["members"] / row["stars"] for row in detected]))
         print(f"In the other {len(detected)}, ln(the fitted stars over the true ones) scatters by {miscount:.2f}")
+        allowed = np.sqrt(np.mean([row["members_error"] ** 2 for row in detected]))
+        print(f"Without `field.count_error`, the likelihood allows for {allowed:.2f}")
         for name, level in product(("age", "rate"), ("68", "95")):
             held = sum(row[name][level][0] <= row["truth"][name] <= row[name][level][1] for row in detected)
             print(f"{name}: the {level}% interval holds {held} of {len(detected)}")
