@@ -219,8 +219,8 @@ def _detection(case: Case) -> Iterator[Finding]:
         yield Finding("not_detected", text.format(**found), True)
     elif found["is_too_wide"]:
         text = (
-            "What the search found cannot be told from a wider structure, such as another stream. If its stars far "
-            "outnumber the field's, select them and give them as --members."
+            "What the search found cannot be told from a wider structure, such as another stream. If the cluster's "
+            "stream is plain on the map and far outnumbers the field, select its stars and give them as --members."
         )
         yield Finding("excess_too_wide", text, True)
     elif found["wider_excess"] > case.config.field.notable_excess:

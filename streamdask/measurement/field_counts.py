@@ -185,7 +185,7 @@ def _fit_galaxy(search: FieldSearch, past: StreamHistory) -> GalaxyFit:
     if past is not UNKNOWN_HISTORY or not is_as_searched:
         ridges = RidgeModel.of(model.parts, model.band.residuals, None, locus.nodes, past, RIDGE_STARS)
     centre, width = (along(stars.places, locus.nodes, each)[:, 0] for each in (search.centre, ridges.fixed_ridge.width))
-    odds = search.odds * search.possible_members[search.bins.index(stars.places)] + 1e-300
+    odds = search.odds_beside * search.possible_members[search.bins.index(stars.places)] + 1e-300
     # Where a mask hides a part of the stream's cross-section, the stars beside it would pull the ridge aside.
     across = search.cuts.probes(stars.places, centre + np.outer(_OPEN_WIDTHS, width))
     is_open = search.cuts.searched(across).reshape(len(_OPEN_WIDTHS), -1).all(axis=0)

@@ -38,6 +38,7 @@ _INFORMATION_KEPT = 0.93
 _CLUMP_CLASSES = 2  # Clumps are sought in the classes from this one up.
 _LEAST_COVERED, _MOST_CANDIDATES_OF_A_FIELD, _FEWEST_CANDIDATES = 0.9, 0.5, 30
 _LEAST_FIELD_WIDTHS = 12.0  # The field must be this many of the stream's 1σ widths across.
+_LEAST_SHARE_BESIDE = 0.1  # A bin that the stream all but fills has its field fitted under the stream too.
 _DENSE_PER_DEG2 = 400  # Among so many rows, a cell without one is a hole in the catalogue.
 _TOO_CLUMPY = Notice("many_clumps", "The rows have so many clumps that some may be left unmasked. Look at the map.")
 
@@ -49,6 +50,7 @@ class FieldSearch:
     `areas` are the counted shares of each (bin, cell across the band). `odds` are each candidate's density in the
     stream, in motion, parallax, colour and magnitude, over that of the field per degree across, for one star of the
     stream in its bin. They are means over a class of score, and can be trusted only where `scores_well`.
+    `odds_beside` take the field from beside the ridge, so they favour the ridge even in an empty field.
     """
 
     model: FieldModel
@@ -58,6 +60,7 @@ class FieldSearch:
     sample: Sample
     areas: Array
     odds: Array
+    odds_beside: Array
     scores_well: Array
     quality_share: float
     masks: list[Circle]
@@ -132,7 +135,8 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
         # A field that is fitted under a rich stream takes it in, and would push the Galaxy's fit to the stream's edge.
         reach = config.field.beside_widths * model.ridges.fixed_ridge.width[:, 0]
         is_beside = cells_beside(model, bins, model.modes[:, 0] @ found.amplitudes, reach)
-        odds = shares[index, classes] / _field_density(model, index, classes, across, counted, is_beside)[0]
+        is_beside[np.sum(counted * is_beside, axis=1) < _LEAST_SHARE_BESIDE * counted.sum(axis=1)] = True
+        odds_beside = shares[index, classes] / _field_density(model, index, classes, across, counted, is_beside)[0]
     decoys = []
     with progress_bar("Searching decoys", config.field.decoys) as advance:
         for each in map_in_order("search-decoys", _search_decoy, (search, found, seed), range(config.field.decoys)):
@@ -149,7 +153,20 @@ def search_field(model: FieldModel, rows: FieldRows, seed: int) -> FieldSearch:
         notices += row_checks.sparseness(rows, area_deg2, selector.max_g)
     masks, scores_well = list(area.masks), classes >= max(lowest, 1)
     return FieldSearch(
-        model, cuts, bins, stars, sample, counted, odds, scores_well, quality, masks, notices, found, np.array(decoys)
+        model,
+        cuts,
+        bins,
+        stars,
+        sample,
+        counted,
+        odds,
+        odds_beside,
+        scores_well,
+        quality,
+        masks,
+        notices,
+        found,
+        np.array(decoys),
     )
 
 

@@ -12,6 +12,7 @@ from streamdask._utils.arrays import take
 from streamdask.io.archive import zones
 from streamdask.io.archive.manifest import Manifest, Request
 from streamdask.io.archive.sky import sky_ranges
+from streamdask.measurement import field_search
 from streamdask.measurement.download_checks import band_notices
 from streamdask.measurement.field_counts import MIDDLES, count_field
 from streamdask.measurement.field_model import FieldModel
@@ -83,10 +84,19 @@ def test_the_members_have_probabilities_that_mean_what_they_say(found, rows):
     assert len(plot.detection(found[0]).axes) == 5
 
 
-def counted_in_the_field(model, rows, stream):
+def searched_in_the_field(model, rows, stream):
     near = pd.concat([rows[~rows.is_stream & (rows.track_offset.abs() < 6)], stream.assign(is_stream=True)])
     columns = model.band.footprint.locate({name: near[name].to_numpy(float) for name in rows})
-    return count_field(search_field(model, model.band.candidates_in(columns, occupied_cells(columns)), 0))
+    return search_field(model, model.band.candidates_in(columns, occupied_cells(columns)), 0)
+
+
+def test_the_maps_odds_ignore_the_ridge_and_a_bin_with_no_room_beside_it_keeps_its_own(model, rows, monkeypatch):
+    usual = searched_in_the_field(model, rows, rows[:0])
+    monkeypatch.setattr(field_search, "cells_beside", lambda *_: np.zeros(usual.areas.shape, bool))
+    filled = searched_in_the_field(model, rows, rows[:0])
+    assert not np.allclose(usual.odds_beside, usual.odds)
+    np.testing.assert_allclose(filled.odds, usual.odds)
+    np.testing.assert_allclose(filled.odds_beside, usual.odds)
 
 
 def test_a_sparse_far_end_that_bends_from_the_searchs_ridge_is_counted(model, pal5, rows):
@@ -95,18 +105,18 @@ def test_a_sparse_far_end_that_bends_from_the_searchs_ridge_is_counted(model, pa
     angle = model.band.footprint.locate({"ra": stream.ra.to_numpy(), "dec": stream.dec.to_numpy()})["angle"]
     stream = stream.assign(dec=stream.dec + 1.3 * (-0.3 - angle).clip(0))
     stream = stream[(np.abs(angle) < 0.35) | ((angle < 0) & (np.arange(len(angle)) % 3 == 0))]
-    counted = counted_in_the_field(model, rows, stream)
+    counted = count_field(searched_in_the_field(model, rows, stream))
     is_far = (counted.search.stars["is_stream"] > 0) & (counted.search.stars["angle"] < -0.7)
     widths_aside = MIDDLES[counted.cell_of[is_far] % len(MIDDLES)]
     assert is_far.sum() > 15 and abs(np.median(widths_aside)) < 1.5
 
 
 def test_a_stream_that_outnumbers_the_field_is_not_taken_for_it(model, pal5, rows):
-    counted = counted_in_the_field(model, rows, pal5.mock_catalogue(AGE, rate=30 * RATE))
+    counted = count_field(searched_in_the_field(model, rows, pal5.mock_catalogue(AGE, rate=30 * RATE)))
     search, is_member = counted.search, counted.search.stars["is_stream"] > 0
     field_per_degree = np.sum(~is_member) / len(search.bins.lower) / (2 * model.band.half_width_deg)
     # A member's odds are its class's share of the stream over that class's density in the field.
-    assert is_member.sum() > 5000 and np.median(search.odds[is_member]) * field_per_degree > 1
+    assert is_member.sum() > 5000 and np.median(search.odds_beside[is_member]) * field_per_degree > 1
     assert not counted.is_too_wide and replace(counted, wider_excess=100.0).is_too_wide
 
 
