@@ -20,6 +20,7 @@ from scipy import stats
 from streamdask import Stream, StreamdaskWarning
 from streamdask._utils.arrays import Columns, take
 from streamdask._utils.progress import quietly
+from streamdask.config.schema import FieldFit
 from streamdask.io.tables import read_stars
 from streamdask.measurement.field_counts import count_field
 from streamdask.measurement.field_model import FieldModel
@@ -40,7 +41,7 @@ CLUSTERS = ("pal5", "m5", "m2", "ngc3201", "m68")
 REAL = ("pal5", "m68", "m5", "ngc3201")
 # The range of the stream's stars in the window, which spans the threshold and 20σ.
 STARS = (50, 400)
-SEED = 2  # `field.count_error` was measured on 160 streams of the seed 1, so they cannot test it.
+SEED = 2  # `field.count_error` was set on 160 streams of the seed 1, so they cannot test it.
 COLUMNS = ["ra", "dec", "phot_g_mean_mag", "bp_rp"]
 COLUMNS += [name + end for name in ("parallax", "pmra", "pmdec", "radial_velocity") for end in ("", "_error")]
 Row = dict[str, Any]
@@ -86,15 +87,7 @@ def measured(search: FieldSearch, seed: int, draws: int | None = None) -> tuple[
         "gain": summary["detection"]["gain_of_counts"],
         "wider_excess": summary["detection"]["wider_excess"],
         "members": marginal.counted.members(marginal.fit).sum(),
-        "members_error": members_error(marginal, parts.config.field.count_error),
     }, marginal
-
-
-def members_error(marginal: Marginal, count_error: float) -> float:
-    """The error of ln(the stream's stars) that the likelihood allows for, before `count_error` is added."""
-    likelihood, weights = marginal.counted.likelihood, marginal.fit.posterior.node_weights.sum(axis=0)
-    variance = np.cov(np.log(likelihood.stream_stars), aweights=weights, ddof=0)
-    return float(np.sqrt(variance + likelihood.subtraction_error**2 - count_error**2))
 
 
 def empty(number: int) -> Row:
@@ -154,13 +147,14 @@ def describe(kind: str, rows: list[Row]) -> None:
         detected = [row for row in detected if not row["doubts"]]
         miscount = np.std(np.log([row["members"] / row["stars"] for row in detected]))
         print(f"In the other {len(detected)}, ln(the fitted stars over the true ones) scatters by {miscount:.2f}")
-        allowed = np.sqrt(np.mean([row["members_error"] ** 2 for row in detected]))
-        print(f"Without `field.count_error`, the likelihood allows for {allowed:.2f}")
         for name, level in product(("age", "rate"), ("68", "95")):
             held = sum(row[name][level][0] <= row["truth"][name] <= row[name][level][1] for row in detected)
             print(f"{name}: the {level}% interval holds {held} of {len(detected)}")
         errors = np.log([row["rate"]["median"] / row["truth"]["rate"] for row in detected])
         print(f"ln(rate over the truth) is {errors.mean():+.3f} ± {stats.sem(errors):.3f}")
+        variances = np.diff(np.log([row["rate"]["68"] for row in detected]))[:, 0] ** 2 / 4
+        pulls = [np.sqrt(np.mean(errors**2 / (variances - each**2))) for each in (0, FieldFit().count_error)]
+        print("It misses by {:.2f} of its errors (rms), or by {:.2f} without `field.count_error`".format(*pulls))
         strong = [np.diff(row["rate"]["68"])[0] / 2 / row["rate"]["median"] for row in rows if row["sigma"] > 10]
         print(f"Above 10σ ({len(strong)} streams), N_T's 68% interval is ±{np.median(strong):.0%} in the median")
 
