@@ -1,7 +1,7 @@
 """Test the search and the fit among the field's stars, in mock fields of Gaia's density, at the default settings.
 
-python benchmarks/study_field.py empty|streams|perturbed|real FILE.jsonl [FIELDS]. Rows are added to the file, so a
-stopped study goes on.
+python benchmarks/study_field.py empty|streams|perturbed|young|rich|real FILE.jsonl [FIELDS]. Rows are added to the
+file, so a stopped study goes on.
 """
 
 import json
@@ -41,10 +41,11 @@ CLUSTERS = ("pal5", "m5", "m2", "ngc3201", "m68")
 REAL = ("pal5", "m68", "m5", "ngc3201")
 # The range of the stream's stars in the window, which spans the threshold and 20σ.
 STARS = (50, 400)
+YOUNG_MYR, RICH_STARS = (500, 2500), (800, 8000)
 SEED = 2  # `field.count_error` was set on 160 streams of the seed 1, so they cannot test it.
 COLUMNS = ["ra", "dec", "phot_g_mean_mag", "bp_rp"]
 COLUMNS += [name + end for name in ("parallax", "pmra", "pmdec", "radial_velocity") for end in ("", "_error")]
-Row = dict[str, Any]
+Row, Range = dict[str, Any], tuple[float, float]
 
 
 @cache
@@ -97,12 +98,12 @@ def empty(number: int) -> Row:
     return row | {"outside": outside, "notices": [each.code for each in search.notices]}
 
 
-def with_stream(perturbed: bool, number: int) -> Row:
-    """Ages follow the prior, from the youngest that an upper limit holds for."""
+def with_stream(perturbed: bool, number: int, ages: Range | None = None, counts: Range = STARS) -> Row:
+    """By default ages follow the prior, from the youngest that an upper limit holds for."""
     name, rng = CLUSTERS[number % len(CLUSTERS)], np.random.default_rng([number, perturbed, SEED])
-    (truths, stars_at), config = truths_of(name), model_of(name).parts.config
-    galaxy, age = truths.draw(rng, perturbed), rng.uniform(config.field.youngest_for_limit_myr, truths.oldest)
-    rate = float(np.exp(rng.uniform(*np.log(STARS))) / stars_at(age))
+    (truths, stars_at), youngest = truths_of(name), model_of(name).parts.config.field.youngest_for_limit_myr
+    galaxy, age = truths.draw(rng, perturbed), rng.uniform(*ages or (youngest, truths.oldest))
+    rate = float(np.exp(rng.uniform(*np.log(counts))) / stars_at(age))
     stars = galaxy.observed(rng, age, rate, galaxy.template(rng))
     row = measured(searched(name, stars, 1000 * (2 + 2 * SEED + perturbed) + number), number)[0]
     return {"stream": name, "stars": len(stars["ra"]), "truth": truth_of(galaxy, age, rate)} | row
@@ -166,6 +167,8 @@ if __name__ == "__main__":
         "empty": (empty, 40),
         "streams": (partial(with_stream, False), 120),
         "perturbed": (partial(with_stream, True), 20),
+        "young": (partial(with_stream, False, ages=YOUNG_MYR), 40),
+        "rich": (partial(with_stream, False, counts=RICH_STARS), 20),
         "real": (with_real_members, len(REAL)),
     }[kind]
     rows = [json.loads(line) for line in file.read_text().splitlines()] if file.exists() else []
