@@ -151,6 +151,8 @@ def describe(kind: str, rows: list[Row]) -> None:
         for name, level in product(("age", "rate"), ("68", "95")):
             held = sum(row[name][level][0] <= row["truth"][name] <= row[name][level][1] for row in detected)
             print(f"{name}: the {level}% interval holds {held} of {len(detected)}")
+        limits = [row["youngest_allowed"] <= row["truth"]["age"] for row in detected if row["is_lower_limit"]]
+        print(f"Where the age is a lower limit, the likelihood's limit holds {sum(limits)} of {len(limits)}")
         errors = np.log([row["rate"]["median"] / row["truth"]["rate"] for row in detected])
         print(f"ln(rate over the truth) is {errors.mean():+.3f} ± {stats.sem(errors):.3f}")
         variances = np.diff(np.log([row["rate"]["68"] for row in detected]))[:, 0] ** 2 / 4
