@@ -334,6 +334,12 @@ def _completeness(case: Case) -> Iterator[Finding]:
     elif is_unknown and not case.block["age_myr"]["is_lower_limit"]:
         text = "The upper bound on the age holds only if the member list's search covered the whole window."
         yield Finding("upper_bound_needs_search", text)
+    elif case.kind == "field" and not case.block["age_myr"]["is_lower_limit"]:
+        yield Finding(
+            "upper_bound_needs_far_end",
+            "The upper bound on the age holds only if the stream's far end was counted. If that end is wider than the "
+            "model's, or bends away, it is taken for field, and an old stream looks young. Look at the report's map.",
+        )
     magnitudes = (selection.field_rows.stars if selection.field_rows else fitted_stars(selection))["phot_g_mean_mag"]
     if len(magnitudes) >= 50 and (faintest := magnitudes.max()) < min(selection.selector.max_g or np.inf, 20.7) - 0.25:
         text = f"The stars end at G = {faintest:.1f}, short of the grid, so N_T is low. Use --max-g {faintest:.1f}."

@@ -66,6 +66,7 @@ def test_a_stream_is_detected_and_gives_back_its_age_and_rate(found):
     assert summary["reliable"] and summary["detection"]["detected"] and summary["detection"]["sigma"] > 10
     for key, truth in (("age_myr", AGE), ("stars_per_myr_per_arm", RATE)):
         assert summary["headline"][key]["lower_95"] < truth < summary["headline"][key]["upper_95"] < 2.5 * truth
+    assert "upper_bound_needs_far_end" in summary["warning_codes"]
     assert summary["error_budget"]["mass_loss"]["list"] == pytest.approx(0.15, abs=0.02)  # field.count_error
     assert summary["detection"]["quality_share"] == pytest.approx(0.95, abs=0.015)
     assert {"Pal 5", "NGC 5904"} <= {each["name"] for each in summary["detection"]["masks"]}
