@@ -176,7 +176,7 @@ class FieldFit(Section):
         default=1.6, description="on such an excess, a stream this much wider than the model's is withdrawn"
     )
     most_excess: Positive = Field(
-        default=30.0, description="of the same ratio; past it any stream is withdrawn. Sound mocks reach 10"
+        default=30.0, description="of the same ratio; past it any stream is withdrawn; passing mocks reach 5"
     )
     half_width_deg: Positive | None = Field(
         default=None,
